@@ -1,0 +1,91 @@
+"""The commands estimate and test."""
+
+from typing import Literal
+
+from replicate.cli import language
+from replicate.cli.app import app
+from replicate.cli.declaring import Declared
+from replicate.cli.options import Domain, Output, Publication
+from replicate.cli.terminal import showing_progress
+
+_DECLARED, _DOMAIN, _OUTPUT, _PUBLICATION = Declared(), Domain(), Output(), Publication()
+
+
+@app.command(sort_key=1, help_epilogue="")
+def estimate(
+    data: str,
+    /,
+    *statistics: str,
+    domain: Domain = _DOMAIN,
+    level: float = 0.95,
+    variance: Literal["replication", "linearization"] | None = None,
+    deff: bool = False,
+    declared: Declared = _DECLARED,
+    publication: Publication = _PUBLICATION,
+    output: Output = _OUTPUT,
+) -> None:
+    """Estimate statistics, with standard errors and intervals.
+
+    Examples:
+
+        replicate estimate acs.csv "mean(PINCP)" "median(PINCP)" --by SEX --preset acs
+        replicate estimate homes.csv "proportion(tenure)" --where "persons > 1" \\
+            --weight weight --strata stratum --psu psu -o shares.csv
+        replicate estimate weighted.parquet \\
+            "mean(y).where('sex = 1') - mean(y).where('sex = 2')"
+
+    Parameters
+    ----------
+    data
+        A CSV, Parquet, Stata, SPSS, SAS, Excel, zip or DuckDB file, or a glob in quotes.
+    statistics
+        count, total(x), mean(x), ratio(y, x), proportion(x), quantile(x, [0.25, 0.75]), median(x), variance(x),
+        correlation(x, y), gini(x), or arithmetic on them. Each takes .where(SQL) and .alias(NAME), and a mean,
+        ratio or proportion takes .standardize(age, {1: 0.4, 2: 0.6}).
+    level
+        The confidence level.
+    variance
+        The default is replication if there are replicates, else linearization.
+    deff
+        Add design effects.
+    """
+    output.check()
+    parsed = [language.statistic(text) for text in statistics]
+    with showing_progress(), declared.survey(data) as survey:
+        result = survey.estimate(
+            *parsed,
+            **domain.arguments(survey),
+            level=level,
+            variance=variance,
+            deff=deff,
+            precision=publication.precision,
+            overall=publication.overall,
+        )
+    output.deliver(publication.flagged(result))
+
+
+@app.command(name="test", sort_key=2, help_epilogue="")
+def run_test(
+    data: str, hypothesis: str, /, *, domain: Domain = _DOMAIN, declared: Declared = _DECLARED, output: Output = _OUTPUT
+) -> None:
+    """Test a hypothesis: Fay's jackknifed chi-square beside Rao-Scott and Wald.
+
+    Examples:
+
+        replicate test homes.csv "independence(tenure, insured)" \\
+            --weight weight --strata stratum --psu psu
+        replicate test survey.duckdb --table weighted \\
+            "independence(a, b, statistic=likelihood_ratio)"
+
+    Parameters
+    ----------
+    data
+        A CSV, Parquet, Stata, SPSS, SAS, Excel, zip or DuckDB file, or a glob in quotes.
+    hypothesis
+        independence(a, b), which also takes statistic=, shrink= and mirror=.
+    """
+    output.check()
+    parsed = language.hypothesis(hypothesis)
+    with showing_progress(), declared.survey(data) as survey:
+        result = survey.test(parsed, **domain.arguments(survey))
+    output.deliver(result)
