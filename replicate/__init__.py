@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from replicate import studies as studies
     from replicate.design.presets import presets
     from replicate.errors import ReplicateError, ReplicateWarning
     from replicate.generators.base import Generator
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from replicate.statistics.moments import correlation, count, mean, ratio, total, variance
     from replicate.statistics.proportion import proportion
     from replicate.statistics.quantile import median, quantile
+    from replicate.studies.simulating import simulate
+    from replicate.studies.study import Study
     from replicate.survey.inspecting import Inspection, inspect
     from replicate.survey.survey import Survey
 
@@ -40,6 +43,7 @@ __all__ = [
     "ReplicateError",
     "ReplicateWarning",
     "Statistic",
+    "Study",
     "Survey",
     "Table",
     "Tests",
@@ -61,6 +65,7 @@ __all__ = [
     "quantile",
     "ratio",
     "sdr",
+    "simulate",
     "table",
     "total",
     "variance",
@@ -86,14 +91,19 @@ _MODULES = {
     "statistics.moments": "correlation count mean ratio total variance",
     "statistics.proportion": "proportion",
     "statistics.quantile": "median quantile",
+    "studies.simulating": "simulate",
+    "studies.study": "Study",
     "survey.inspecting": "Inspection inspect",
     "survey.survey": "Survey",
 }
 _HOMES = {name: f"{__name__}.{module}" for module, names in _MODULES.items() for name in names.split()}
+_PUBLIC_MODULES = ("population", "sampling", "small_area", "studies")  # each has an `__all__` of its own
 
 if not TYPE_CHECKING:  # a type checker would take this to mean that every name exists
 
     def __getattr__(name: str) -> object:
+        if name in _PUBLIC_MODULES:
+            return import_module(f"{__name__}.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         globals()[name] = value = getattr(import_module(_HOMES[name]), name)
@@ -101,4 +111,4 @@ if not TYPE_CHECKING:  # a type checker would take this to mean that every name 
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, *_PUBLIC_MODULES, "__version__"]

@@ -14,7 +14,7 @@ from replicate.results.text import Caption, Layout
 if TYPE_CHECKING:
     import pandas
 
-_ROWS_SHOWN = 60
+ROWS_SHOWN = 60
 
 
 class Result:
@@ -24,11 +24,14 @@ class Result:
     def __len__(self) -> int:
         return self._frame.height
 
+    def _layout(self) -> Layout:
+        return Layout(self._frame, self._caption.keys, ROWS_SHOWN)
+
     def __repr__(self) -> str:
-        return Layout(self._frame, self._caption.keys, _ROWS_SHOWN).text(self._caption.title, None)
+        return self._layout().text(self._caption.title, None)
 
     def _repr_html_(self) -> str:
-        return Layout(self._frame, self._caption.keys, _ROWS_SHOWN).html(self._caption.title, None)
+        return self._layout().html(self._caption.title, None)
 
     @property
     def footnote(self) -> str:

@@ -1,0 +1,76 @@
+"""The result of a Monte Carlo study."""
+
+import math
+from dataclasses import replace
+
+import polars as pl
+
+from replicate.errors import ReplicateError
+from replicate.results.base import ROWS_SHOWN, Result
+from replicate.results.text import Caption, Layout
+from replicate.studies.records import MEASURES
+from replicate.studies.tally import Tally
+
+_NOT_SHOWN = ("nominal", "truth", "true_se", "bias", "runs")
+
+
+def _with_error(name: str, value: float | None, error: float | None) -> str | None:
+    if value is None or error is None:
+        return None
+    if name != "length":
+        return f"{value:.3f} ({error:.3f})"
+    decimals = max(0, 1 - math.floor(math.log10(max(error, value / 1e4) or 1)))
+    return f"{value:,.{decimals}f} ({error:,.{decimals}f})" if decimals <= 9 else f"{value:.4g} ({error:.2g})"
+
+
+class Study(Result):
+    """What `simulate` found: one row for each term and method. docs/studies.md lists the columns.
+
+    It prints the main measures, each with its Monte Carlo standard error in brackets; `to_polars` has them all.
+
+    >>> draw = rp.studies.dirichlet_mixture([0.2, 0.3, 0.5], clusters=30)
+    >>> study = rp.simulate(draw, rp.proportion("category"), methods=[], runs=20)
+    >>> study.to_polars()["truth"].round(9).to_list()
+    [0.2, 0.3, 0.5]
+    """
+
+    def __init__(self, frame: pl.DataFrame, caption: Caption, tally: Tally) -> None:
+        super().__init__(frame, caption)
+        self._tally = tally
+
+    def _layout(self) -> Layout:
+        columns, frame = [], self._frame
+        for column in frame.get_columns():
+            if column.name in _NOT_SHOWN or column.name.removesuffix("_mcse") in set(MEASURES) - {column.name}:
+                continue
+            if column.name in MEASURES:
+                pairs = zip(column, frame.get_column(f"{column.name}_mcse"), strict=True)
+                column = pl.Series(column.name, [_with_error(column.name, *pair) for pair in pairs], pl.String)
+            columns.append(column)
+        layout = Layout(pl.DataFrame(columns), 0, ROWS_SHOWN)
+        layout.numeric = [name in (*MEASURES, "failures") for name in layout.header]
+        return layout
+
+    def joint(self) -> "Study":
+        """How often all the intervals of a result covered at once, for each analysis and method.
+
+        A run that misses counts as `above` if more of its intervals lie above the truth than below it, as `below` if
+        fewer do, and as half of each otherwise (Thomas 1989). A run in which any row failed is a failure.
+
+        >>> draw = rp.studies.dirichlet_mixture([0.2, 0.3, 0.5], clusters=30)
+        >>> rp.simulate(draw, rp.proportion("category"), runs=20).joint().to_polars()["method"].to_list()
+        ['linearization', 'jackknife()']
+        """
+        if self._tally.is_test:
+            raise ReplicateError("Tests have no intervals. For how often they reject together, see runs().")
+        caption = replace(self._caption, title=f"All intervals at once. {self._caption.title}")
+        return Study(self._tally.joint(), caption, self._tally)
+
+    def runs(self) -> pl.DataFrame:
+        """The rows of every run, numbered from 0: estimates and intervals, or test statistics and p-values.
+
+        >>> draw = rp.studies.dirichlet_mixture([0.2, 0.8], clusters=30)
+        >>> rp.simulate(draw, rp.mean("category"), runs=20).runs().select("run", "method", "estimate", "se").shape
+        (40, 4)
+        """
+        return self._tally.tidy(self._tally.rows).clone()
