@@ -1,0 +1,152 @@
+-- Fay's (1985) jackknifed chi-square test of independence in a two-way table. Needs the four other files of macros.
+--
+-- With Y the table of weighted totals, D_r a replicate's table minus Y, and X the chi-square statistic on k df:
+--
+--     P_r = X(Y + D_r) - X(Y)      K = sum of c_r P_r      V = sum of c_r P_r^2
+--     X_J = (sqrt(X(Y)) - sqrt(max(K, 0))) / sqrt(V / (8 X(Y)))
+--     p   = Pr(chi-square(k) > max(0, sqrt(k) + X_J / sqrt(2))^2)
+--
+-- That needs small deviations that cancel. So each D_r is multiplied by `shrink` (and c_r divided by its square), and
+-- with `mirror` is used with both signs at half of c_r. Both are this library's additions to the test.
+
+CREATE OR REPLACE MACRO _gamma_term(shape, half) AS exp(shape * ln(half) - half - lgamma(shape + 1));
+
+-- erfc(sqrt(half)), which DuckDB lacks: by its series near 0, and by its continued fraction in the tail.
+CREATE OR REPLACE MACRO _erfc_of_root(half) AS CASE
+    WHEN half < 2 THEN 1 - list_sum([_gamma_term(_j + 0.5::DOUBLE, half) FOR _j IN range(40)])
+    ELSE exp(-half) / sqrt(pi())
+        / list_reduce(range(200, 0, -1)::DOUBLE[], lambda _rest, _j: sqrt(half) + _j / 2 / _rest)
+END;
+
+-- Pr(chi-square > value) for whole degrees of freedom. It is a sum of positive terms, so tiny p-values keep their
+-- digits.
+CREATE OR REPLACE MACRO _chi_square_tail(value, df) AS CASE
+    WHEN value <= 0 THEN 1
+    WHEN value > 0 THEN least(1,
+        if(df % 2 = 1, _erfc_of_root(value / 2), 0)
+        + coalesce(list_sum([_gamma_term(_twice / 2, value / 2) FOR _twice IN range(df % 2, df - 1, 2)]), 0))
+END;
+
+-- A cell's part in X; NaN where it has none, as with a negative total.
+CREATE OR REPLACE MACRO _cell_term(statistic, observed, fitted) AS CASE
+    WHEN observed = 0 AND fitted = 0 THEN 0
+    WHEN fitted <= 0 OR isnan(fitted) THEN 'NaN'::DOUBLE
+    WHEN statistic = 'pearson' THEN (observed - fitted) ** 2 / fitted
+    WHEN observed < 0 THEN 'NaN'::DOUBLE
+    WHEN observed = 0 THEN 2 * fitted
+    ELSE 2 * (observed * ln(observed / fitted) - (observed - fitted))
+END;
+
+CREATE OR REPLACE MACRO _cell("by", a, b) AS CASE
+    WHEN alias(a) = alias(b) THEN error('a and b must be two different columns.')
+    ELSE {'part': _key("by"), 'first': _key(a), 'second': _key(b)}
+END;
+
+-- The test of each group, from the deviations of the totals of 1 by _cell().
+CREATE OR REPLACE MACRO _fay(deviations, statistic, shrink, mirror) AS TABLE
+WITH _all AS MATERIALIZED (
+    SELECT subgroup.part, subgroup.first, subgroup.second, estimate, n, replicate, coefficient, method, deviation,
+        subgroup.first IS NOT NULL AND subgroup.second IS NOT NULL AS complete
+    FROM query_table(deviations)
+), _filled AS MATERIALIZED (
+    FROM _all WHERE replicate = 1 AND complete AND estimate > 0
+), _grid AS (
+    -- Every pair of the levels that have weight in the group: an empty cell counts too.
+    SELECT r.part, r.first, c.second
+    FROM (SELECT DISTINCT part, first FROM _filled) AS r
+    JOIN (SELECT DISTINCT part, second FROM _filled) AS c ON r.part IS NOT DISTINCT FROM c.part
+), _moves AS (
+    -- Replicate 0 is the table itself.
+    SELECT DISTINCT replicate, coefficient, method, unnest(if(mirror, [1, -1], [1])) * shrink::DOUBLE AS step FROM _all
+    UNION ALL SELECT 0, 0, NULL, 0
+), _tables AS (
+    SELECT g.*, m.*, coalesce(c.estimate, 0) AS total, total + step * coalesce(c.deviation, 0) AS moved,
+        if(abs(moved) <= 1e-11 * total, 0, moved) AS observed  -- a cell that is emptied, but for rounding
+    FROM _grid AS g CROSS JOIN _moves AS m
+    LEFT JOIN _all AS c ON c.part IS NOT DISTINCT FROM g.part AND c.first = g.first AND c.second = g.second
+        AND c.replicate = greatest(m.replicate, 1)
+), _fitted AS (
+    SELECT *, sum(observed) OVER one_table AS moved_sum, sum(total) OVER one_table AS total_sum,
+        sum(observed) OVER (PARTITION BY part, replicate, step, first)
+        * sum(observed) OVER (PARTITION BY part, replicate, step, second) / moved_sum AS fitted
+    FROM _tables WINDOW one_table AS (PARTITION BY part, replicate, step)
+), _values AS (
+    SELECT part, replicate, coefficient, method, sum(_cell_term(statistic, observed, fitted)) AS value,
+        max(total_sum) AS total_sum, max(abs(observed * total_sum - total * moved_sum) / total_sum ** 2) AS share_change
+    FROM _fitted GROUP BY part, replicate, coefficient, method, step
+), _changes AS (
+    -- A replicate counts with both signs or not at all: one alone would put its linear term into K.
+    SELECT *, max(value) FILTER (replicate = 0) OVER (PARTITION BY part) AS chi_square, value - chi_square AS change,
+        bool_and(isfinite(value)) OVER (PARTITION BY part, replicate) AS defined
+    FROM _values
+), _moments AS (
+    SELECT part, max(chi_square) AS observed, max(total_sum) AS whole, max(share_change) / shrink AS movement,
+        count(DISTINCT replicate) FILTER (NOT defined) AS undefined,
+        _make_up(max(method), count(*), count(*) FILTER (defined))
+            / shrink::DOUBLE ** 2 / if(mirror, 2, 1) AS multiplier,
+        multiplier * sum(coefficient * change) FILTER (defined) AS bias,
+        multiplier * sum(coefficient * change ** 2) FILTER (defined) AS spread
+    FROM _changes WHERE replicate > 0 GROUP BY part
+), _shapes AS (
+    SELECT part, coalesce(sum(n) FILTER (complete), 0)::BIGINT AS used, sum(n) FILTER (NOT complete) AS missing,
+        greatest(count(DISTINCT first) FILTER (complete AND estimate > 0) - 1, 0)
+        * greatest(count(DISTINCT second) FILTER (complete AND estimate > 0) - 1, 0) AS k
+    FROM _all WHERE replicate = 1 GROUP BY part
+), _judged AS (
+    SELECT s.*, undefined, observed <= 1e-20 * whole AS exact,
+        CASE
+            WHEN k = 0 THEN 'no test: a or b takes fewer than two levels'
+            WHEN movement < 1e-10 THEN 'no test: the table shows no sampling variance'
+            WHEN NOT exact AND coalesce(spread, 0) = 0 THEN 'no test: no replicate changes the statistic'
+        END AS obstacle,
+        if(obstacle IS NULL AND NOT exact,
+            (sqrt(observed) - sqrt(greatest(bias, 0))) / sqrt(spread / (8 * observed)), NULL) AS jackknifed,
+        if(exact, 0, greatest(0, sqrt(k) + jackknifed / sqrt(2)) ** 2) AS referred
+    FROM _shapes AS s LEFT JOIN _moments AS m ON s.part IS NOT DISTINCT FROM m.part
+)
+SELECT part AS subgroup, jackknifed AS statistic, nullif(k, 0) AS df,
+    if(obstacle IS NULL, _chi_square_tail(referred, k), NULL) AS p_value, used AS n,
+    _note([
+        coalesce(obstacle, if(exact, 'the table fits exactly',
+            nullif(undefined, 0) || ' undefined replicate(s) left out')),
+        missing || ' row(s) with a missing value left out'
+    ]) AS note
+FROM _judged
+WHERE CASE
+    WHEN NOT coalesce(statistic IN ('pearson', 'likelihood_ratio'), false)
+        THEN error('statistic must be ''pearson'' or ''likelihood_ratio''.')
+    WHEN NOT coalesce(shrink BETWEEN 0.001 AND 1, false) THEN error('shrink must be from 0.001 to 1.')
+    WHEN mirror IS NULL THEN error('mirror must be true or false.')
+    ELSE true
+END;
+
+-- From a table of factors. A group with no design degrees of freedom has no test.
+CREATE OR REPLACE MACRO fay_test(
+    source, a, b, weight, stratum, psu, factors,
+    by := NULL, domain := true, statistic := 'pearson', shrink := 0.05, mirror := true
+) AS TABLE
+WITH _deviations AS (
+    FROM _generated(source, 'total', 1, NULL, weight, stratum, psu, factors, _cell("by", a, b), domain)
+), _input AS (
+    SELECT _key("by") AS _part, _key(stratum) AS _stratum, _key(psu) AS _psu,
+        domain::BOOLEAN AND weight::DOUBLE > 0 AND _key(a) IS NOT NULL AND _key(b) IS NOT NULL AS _counts
+    FROM query_table(source)
+), _testable AS (
+    SELECT _part, true AS enough FROM _input WHERE _counts
+    GROUP BY _part HAVING count(DISTINCT (_stratum, _psu)) > count(DISTINCT _stratum)
+)
+SELECT subgroup, if(enough, t.statistic, NULL) AS statistic, df, if(enough, p_value, NULL) AS p_value, n,
+    if(enough OR df IS NULL, note, 'no test: too few PSUs hold these rows') AS note
+FROM (FROM _fay('_deviations', statistic, shrink, mirror)) AS t
+LEFT JOIN _testable ON subgroup IS NOT DISTINCT FROM _part
+ORDER BY subgroup NULLS LAST;
+
+-- From columns of finished weights, declared as for supplied_se.
+CREATE OR REPLACE MACRO supplied_fay_test(
+    source, a, b, weight, replicates, method := NULL, fay := 0, scale := NULL,
+    by := NULL, domain := true, statistic := 'pearson', shrink := 0.05, mirror := true
+) AS TABLE
+WITH _deviations AS (
+    FROM _supplied(source, 'total', 1, NULL, weight, replicates, method, fay, scale, _cell("by", a, b), domain)
+)
+FROM _fay('_deviations', statistic, shrink, mirror) ORDER BY subgroup NULLS LAST;
