@@ -25,7 +25,7 @@ _TOO_FEW = "too few runs to measure"
 
 
 def grouped(messages: Iterable[str]) -> list[tuple[str, int]]:
-    """Messages and how often each came, commonest first. One stands for all that differ from it only in their counts."""
+    """Messages and how often each came, commonest first. One stands for all that differ only in their counts."""
     examples, counts = dict[str, str](), Counter[str]()
     for message, count in Counter(messages).most_common():
         counts[examples.setdefault(_COUNT.sub("0", message), message)] += count
