@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from replicate.arrays import Integers
 
 Signs = NDArray[np.int8]
+_LARGEST_KEPT = 256  # a study asks for the same small matrix in every run
 _SYLVESTER = np.array([[1, 1], [1, -1]], dtype=np.int8)
 
 
@@ -88,6 +89,15 @@ def _kronecker(first: Signs, second: Signs) -> Signs:
 
 def hadamard(order: int) -> Signs:
     """A matrix of 1 and -1 with orthogonal rows, whose first row and first column are all 1."""
+    return _kept(order).copy() if order <= _LARGEST_KEPT else _built(order)
+
+
+@cache
+def _kept(order: int) -> Signs:
+    return _built(order)
+
+
+def _built(order: int) -> Signs:
     match _recipe(order):
         case "small", _:
             matrix = _SYLVESTER[:order, :order]
