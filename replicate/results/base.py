@@ -1,18 +1,21 @@
 """What all results share: a frame, and the ways to show it and to save it."""
 
 import os
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import polars as pl
 
-from replicate.errors import ReplicateError
+from replicate.errors import ReplicateError, require_choice
 from replicate.io.atomic import replacing
-from replicate.results import export
+from replicate.results import export, plots
 from replicate.results.text import Caption, Layout
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 ROWS_SHOWN = 60
 
@@ -60,6 +63,35 @@ class Result:
             return self._frame.to_pandas()
         except ImportError as error:
             raise ReplicateError("to_pandas needs pandas. Install it with: pip install pandas") from error
+
+    def plot(self, kind: str | None = None) -> "Figure":
+        """A matplotlib figure, to show in a notebook or to save with `savefig`.
+
+        Estimates have the kinds "intervals" (the default), "se" (the default of a comparison) and "replicates". Tests
+        have "p_values". A study has its measures, with "coverage" or "rejection_rate" as the default.
+
+        >>> survey.estimate(rp.mean("income"), by="region").plot().savefig(folder / "income.png")
+        """
+        kinds = self._plots()
+        if not kinds or not len(self):
+            raise ReplicateError("This result has nothing to plot. Print it, or take its rows with to_polars().")
+        kind = next(iter(kinds)) if kind is None else kind
+        require_choice("kind", kind, kinds)
+        plots.require_matplotlib("A plot")
+        return kinds[kind](self._caption.title)
+
+    def _plots(self) -> dict[str, Callable[[str], "Figure"]]:
+        """By kind, the default first: what draws it under a title."""
+        frame = self._frame
+        if not {"estimate", "se", "ci_low", "ci_high"} <= set(frame.columns):
+            return {"p_values": partial(plots.p_values, frame)} if "p_value" in frame.columns else {}
+        kinds: dict[str, Callable[[str], Figure]] = {
+            "intervals": partial(plots.intervals, frame),
+            "se": partial(plots.standard_errors, frame),
+        }
+        if replicates := getattr(self, "replicates", None):
+            kinds["replicates"] = lambda title: plots.replicates(frame, replicates(), title)
+        return {"se": kinds["se"], **kinds} if "se_ratio" in frame.columns else kinds
 
     def write(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, raw: bool = False, footnote: bool | None = None

@@ -42,6 +42,9 @@ def record(result: object, analysis: str | None, methods: str | list[str], level
             f"A frame needs the column 'p_value', or all of {listing(INTERVAL)}. This one has {listing(list(columns))}."
         )
     numbers = TEST if is_test else INTERVAL
+    for name in numbers:
+        if name in columns and not (columns[name].dtype.is_numeric() or columns[name].dtype == pl.Null):
+            raise ReplicateError(f"The column {name!r} of a frame must hold numbers, not {columns[name].dtype}.")
     kept = []
     for name, column in columns.items():
         if name in (*numbers, "note"):
@@ -53,7 +56,8 @@ def record(result: object, analysis: str | None, methods: str | list[str], level
         kept.append(columns[name] if name in columns else pl.Series(name, [None] * frame.height))
     frame = pl.DataFrame(kept)
     if isinstance(methods, str):
-        if is_test and "variance" in columns:  # `test` gives the linearized rows beside those of the replicates
+        # `test` gives the linearized rows beside those of replicates, and each belongs to one method alone.
+        if is_test and {LINEARIZATION, "replication"} <= set(columns.get("variance", ())):
             frame = frame.filter(columns["variance"].eq_missing("replication") == (methods != LINEARIZATION))
         methods = [methods] * frame.height
     return Record(analysis, methods, level, frame)

@@ -1,15 +1,22 @@
 """The result of a Monte Carlo study."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import polars as pl
 
 from replicate.errors import ReplicateError
+from replicate.results import plots
 from replicate.results.base import ROWS_SHOWN, Result
 from replicate.results.text import Caption, Layout
 from replicate.studies.records import MEASURES
 from replicate.studies.tally import Tally
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _NOT_SHOWN = ("nominal", "truth", "true_se", "bias", "runs")
 
@@ -35,7 +42,8 @@ class Study(Result):
     """
 
     def __init__(self, frame: pl.DataFrame, caption: Caption, tally: Tally) -> None:
-        super().__init__(frame, caption)
+        groups = plots.labels_before(frame, "statistic", "term", "method", "generator")
+        super().__init__(frame, replace(caption, keys=len(groups)))
         self._tally = tally
 
     def _layout(self) -> Layout:
@@ -47,9 +55,13 @@ class Study(Result):
                 pairs = zip(column, frame.get_column(f"{column.name}_mcse"), strict=True)
                 column = pl.Series(column.name, [_with_error(column.name, *pair) for pair in pairs], pl.String)
             columns.append(column)
-        layout = Layout(pl.DataFrame(columns), 0, ROWS_SHOWN)
+        layout = Layout(pl.DataFrame(columns), self._caption.keys, ROWS_SHOWN)
         layout.numeric = [name in (*MEASURES, "failures") for name in layout.header]
         return layout
+
+    def _plots(self) -> dict[str, Callable[[str], "Figure"]]:
+        names = [name for name in ("coverage", *MEASURES) if name in self._frame.columns]
+        return {name: partial(plots.measure, self._frame, name) for name in names}
 
     def joint(self) -> "Study":
         """How often all the intervals of a result covered at once, for each analysis and method.

@@ -74,12 +74,10 @@ class Team:
         self._errors, self._complaints = list[BaseException](), list[str]()
         self._pace, self._recruited = 0.0, 0
 
-    def _claim(self, most: int, executor: Any = None) -> range:
+    def _claim(self, most: int) -> range:
         with self._changed:
             start, left = self._next, self._total - self._next
             self._next += min(left, max(1, min(most, left // (2 * self._size))))
-            if executor is not None and self._next > start:
-                self._busy.add(executor)
             return range(start, self._next)
 
     def _recruit(self) -> None:
@@ -105,6 +103,8 @@ class Team:
         import loky
 
         for kept in dict.fromkeys([_take_idle(), None]):
+            if kept is None and self._next == self._total:
+                return None
             executor = kept or loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
             try:
                 if _agree(self._first, executor.submit(_load, payload, os.getcwd(), sys.path).result()):
@@ -120,14 +120,18 @@ class Team:
         if (executor := self._prepared(payload)) is None:
             return
         try:
-            while numbers := self._claim(int(_BATCH_SECONDS / self._pace), executor):
-                runs = executor.submit(_work, numbers).result()
+            runs: list[Run] = []
+            while True:
                 with self._changed:
                     self._done.update((run.number, run) for run in runs)
                     self._busy.discard(executor)
                     self._changed.notify()
-            executor.submit(_forget)
-            _idle.append((executor, time.monotonic()))
+                    if not (numbers := self._claim(int(_BATCH_SECONDS / self._pace))):
+                        executor.submit(_forget)
+                        _idle.append((executor, time.monotonic()))
+                        return
+                    self._busy.add(executor)
+                runs = executor.submit(_work, numbers).result()
         except BaseException as error:  # for the calling thread to raise
             with self._changed:
                 self._errors.append(error)
