@@ -75,8 +75,10 @@ def distribution(scheme):
 def assert_drawn_from(samples, expected):
     counts = Counter(tuple(sample.tolist()) for sample in samples)
     assert set(counts) <= set(expected)
-    means = np.array(list(expected.values())) * len(samples)
-    assert len(means) == 1 or stats.chisquare([counts[sample] for sample in expected], means).pvalue > 0.001
+    # Some samples are too rare for a chi-square test, so each count is held to its own binomial range.
+    low, high = stats.binom.interval(1 - 1e-5, len(samples), list(expected.values()))
+    found = np.array([counts[sample] for sample in expected])
+    assert ((low <= found) & (found <= high)).all()
 
 
 @pytest.mark.parametrize("orders", [(None, None), ([3, 0, 1, 2], [0, 3, 2, 1])], ids=["found", "given"])
@@ -250,6 +252,17 @@ def test_a_sampler_weights_by_inclusion_and_certain_units_add_no_variance(varian
     assert found["estimate"] == pytest.approx(terms.sum())
     assert found["se"] == pytest.approx(np.sqrt(3 * terms[units != 1].var(ddof=1)))
     assert found["df"] == 2
+
+
+def test_a_study_finds_the_total_unbiased_and_its_variance_that_of_the_joint_probabilities():
+    scheme, runs = Sunter(TOWNS["size"], 4, variant=1), 200
+    study = row(rp.simulate(scheme.sampler(TOWNS), rp.total("weight"), methods=[], runs=runs, workers=1))
+    inclusion = scheme.inclusion_probabilities()
+    terms = TOWNS["weight"].to_numpy() / inclusion
+    sd = np.sqrt(terms @ (scheme.joint_inclusion_probabilities() - np.outer(inclusion, inclusion)) @ terms)
+    assert study["truth"] == 115
+    assert study["bias"] == pytest.approx(0, abs=3 * sd / np.sqrt(runs))
+    assert study["true_se"] == pytest.approx(sd, rel=0.12)
 
 
 def test_a_sampler_takes_whole_clusters():

@@ -10,25 +10,25 @@ from replicate.arrays import Floats, Integers
 from replicate.errors import ReplicateError, counted, warn
 from replicate.io.frames import get_column, read_complete, read_frame, refuse_where
 from replicate.io.plan import unused_name
+from replicate.studies.draws import Draw
 from replicate.survey.survey import Survey
 
 
-class Sampler:
-    """A class and not a closure, so that it can be pickled."""
-
+class Sampler(Draw):
     def __init__(
         self, draw: Callable[[np.random.Generator], Integers], inclusion: Floats, population: Any, unit: str | None
     ) -> None:
         self._draw, self._inclusion = draw, inclusion
         self._population = read_frame(population, "population")
         self._units = _unit_of_each_row(self._population, unit, inclusion)
+        self._names = [unused_name(name, self._population.columns) for name in ("weight", "psu", "certain", "fpc")]
         if unreachable := int((inclusion[self._units] == 0).sum()):
             warn(
                 f"Units of size 0 are never drawn, so estimates leave out {counted(unreachable, 'row')} of the "
                 "population. Give those units a positive size if they belong to it."
             )
 
-    def __call__(self, rng: np.random.Generator) -> Survey:
+    def _rows(self, rng: np.random.Generator) -> pl.DataFrame:
         drawn = np.zeros(len(self._inclusion), dtype=bool)
         drawn[self._draw(rng)] = True
         rows = np.flatnonzero(drawn[self._units])
@@ -36,10 +36,15 @@ class Sampler:
         inclusion = self._inclusion[units]
         certain = inclusion == 1
         # The certain units are a stratum taken whole. The others get no correction, as if drawn with replacement.
-        columns = {"weight": 1 / inclusion, "psu": units, "certain": certain, "fraction": certain * 1.0}
-        added = [pl.Series(unused_name(name, self._population.columns), values) for name, values in columns.items()]
-        weight, psu, strata, fpc = (column.name for column in added)
-        return Survey(self._population[rows].hstack(added), weight=weight, psu=psu, strata=strata, fpc=fpc)
+        added = map(pl.Series, self._names, (1 / inclusion, units, certain, certain * 1.0))
+        return self._population[rows].hstack(list(added))
+
+    def _declare(self, rows: pl.DataFrame) -> Survey:
+        weight, psu, strata, fpc = self._names
+        return Survey(rows, weight=weight, psu=psu, strata=strata, fpc=fpc)
+
+    def _census(self) -> Survey:
+        return Survey(self._population)
 
 
 def _unit_of_each_row(population: pl.DataFrame, unit: str | None, inclusion: Floats) -> Integers:

@@ -1,7 +1,6 @@
 """Sunter's sequential scheme, as its users see it."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from replicate.sampling.ordering import certain_units, find_order, too_large
 from replicate.sampling.walk import Walk
 
 if TYPE_CHECKING:
-    from replicate.survey.survey import Survey
+    from replicate.studies.draws import Draw
 
 
 class Sunter:
@@ -175,12 +174,12 @@ class Sunter:
             if rng.random() < 1 - _capped_ratio(units, self, new_scheme):
                 return units
 
-    def sampler(self, population: Any, *, unit: str | None = None) -> Callable[[np.random.Generator], "Survey"]:
+    def sampler(self, population: Any, *, unit: str | None = None) -> "Draw":
         """A `draw` for `rp.simulate`: it takes a generator, and returns a survey of the sampled units' rows.
 
         `population` has one row for each unit, in the order of the sizes, unless `unit` names a column of unit
         numbers. The weights are 1 over the inclusion probability. Certain units add no variance, and the others are
-        treated as drawn with replacement.
+        treated as drawn with replacement. A study takes its true values from `population`.
 
         >>> import numpy as np
         >>> towns = pl.DataFrame({"people": [15, 20, 30, 35], "shops": [3, 4, 6, 7]})
