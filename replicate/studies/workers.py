@@ -5,6 +5,7 @@ kept for the next study. They are started afresh, since Polars is not safe after
 running the main script again, and sends lambdas and closures by value.
 """
 
+import atexit
 import os
 import pickle
 import sys
@@ -27,6 +28,7 @@ _ONE_THREAD = {f"{library}_THREADS": "1" for library in _LIBRARIES.split()}
 
 _idle: list[tuple[Any, float]] = []  # executors of one process each, and since when
 _experiment: Experiment | None = None  # in a worker
+atexit.register(_idle.clear)  # an executor that outlives loky's modules prints an error as it goes
 
 
 def _load(payload: bytes, folder: str, path: list[str]) -> Run:
