@@ -103,7 +103,7 @@ def test_a_function_is_run_under_each_method(subject):
     def function(survey):
         return survey.estimate(MEAN) if subject is MEAN else survey.test(TABLE)
 
-    options = {"source": replicated, "methods": [rp.bootstrap(20), "own"], "runs": 3}
+    options = {"source": replicated, "methods": [rp.bootstrap(20), "own", rp.brr(fay=0.4)], "runs": 3}
     assert_frame_equal(study(function, **options).runs(), study(subject, **options).runs())
 
 

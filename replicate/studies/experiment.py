@@ -3,7 +3,9 @@
 import copy
 import dataclasses
 import hashlib
+import itertools
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -100,16 +102,17 @@ class Experiment:
         return message
 
     def _compared(self, survey: Survey, name: str | None, methods: Mapping[str, Generator | str]) -> Record:
-        """All the methods from one pass over the rows."""
+        """All the methods from one pass over the rows. They are known by their order, since their seeds change."""
         subject, ways = self.subjects[name], list(methods.values())
-        labels = {repr(method): label for label, method in methods.items()} | {LINEARIZATION: LINEARIZATION}
         if isinstance(subject, Hypothesis):
             frame = survey.compare(subject, methods=ways, by=self.by, where=self.where).to_polars()
-            used = frame.drop_in_place("generator")
+            turns = defaultdict[str, Iterator[str]](lambda: itertools.cycle(methods))
+            tests = zip(frame.get_column("method"), frame.drop_in_place("generator"), strict=True)
+            labels = [LINEARIZATION if generator is None else next(turns[test]) for test, generator in tests]
         else:
             frame = survey.compare(*subject, methods=ways, by=self.by, where=self.where, level=self.level).to_polars()
-            used = frame.drop_in_place("method")
-        return record(frame, name, [labels.get(each or LINEARIZATION, "own") for each in used], self.level)
+            labels = [LINEARIZATION, *methods] * (len(frame.drop_in_place("method")) // (len(methods) + 1))
+        return record(frame, name, labels, self.level)
 
     def _apply(self, survey: Survey, subject: Any, method: Generator | str | None) -> Any:
         if method is None:
