@@ -7,6 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from replicate import population as population
+    from replicate import sampling as sampling
+    from replicate import small_area as small_area
     from replicate import studies as studies
     from replicate.design.presets import presets
     from replicate.errors import ReplicateError, ReplicateWarning
@@ -16,9 +19,17 @@ if TYPE_CHECKING:
     from replicate.generators.jackknife import jackknife, paired_jackknife
     from replicate.generators.sdr import sdr
     from replicate.hypotheses.base import Hypothesis
+    from replicate.hypotheses.goodness_of_fit import goodness_of_fit
     from replicate.hypotheses.independence import independence
+    from replicate.hypotheses.of_models import EqualModels, equal_models, model_fit, nested
+    from replicate.hypotheses.weights_ignorable import weights_ignorable
     from replicate.io.files.file import File, file
     from replicate.io.table import Table, table
+    from replicate.models.base import Model
+    from replicate.models.functions import estimating_equation, nonlinear
+    from replicate.models.loglinear import loglinear
+    from replicate.models.r_squared import r_squared
+    from replicate.models.regression import box_cox_logit, glm, multinomial, ordinal
     from replicate.results.estimates import Estimates
     from replicate.results.tests import Tests
     from replicate.statistics.base import Statistic
@@ -31,44 +42,71 @@ if TYPE_CHECKING:
     from replicate.studies.study import Study
     from replicate.survey.inspecting import Inspection, inspect
     from replicate.survey.survey import Survey
+    from replicate.variances.satterthwaite import effective_df
+    from replicate.weighting.base import Step
+    from replicate.weighting.calibration import calibrate, poststratify, rake
+    from replicate.weighting.nonresponse import nonresponse
+    from replicate.weighting.trimming import trim
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "EqualModels",
     "Estimates",
     "File",
     "Generator",
     "Hypothesis",
     "Inspection",
+    "Model",
     "ReplicateError",
     "ReplicateWarning",
     "Statistic",
+    "Step",
     "Study",
     "Survey",
     "Table",
     "Tests",
     "bootstrap",
+    "box_cox_logit",
     "brr",
+    "calibrate",
     "correlation",
     "count",
     "custom",
+    "effective_df",
+    "equal_models",
+    "estimating_equation",
     "file",
     "gini",
+    "glm",
+    "goodness_of_fit",
     "independence",
     "inspect",
     "jackknife",
+    "loglinear",
     "mean",
     "median",
+    "model_fit",
+    "multinomial",
+    "nested",
+    "nonlinear",
+    "nonresponse",
+    "ordinal",
     "paired_jackknife",
+    "poststratify",
     "presets",
     "proportion",
     "quantile",
+    "r_squared",
+    "rake",
     "ratio",
     "sdr",
     "simulate",
     "table",
     "total",
+    "trim",
     "variance",
+    "weights_ignorable",
 ]
 
 _MODULES = {
@@ -80,9 +118,17 @@ _MODULES = {
     "generators.jackknife": "jackknife paired_jackknife",
     "generators.sdr": "sdr",
     "hypotheses.base": "Hypothesis",
+    "hypotheses.goodness_of_fit": "goodness_of_fit",
     "hypotheses.independence": "independence",
+    "hypotheses.of_models": "EqualModels equal_models model_fit nested",
+    "hypotheses.weights_ignorable": "weights_ignorable",
     "io.files.file": "File file",
     "io.table": "Table table",
+    "models.base": "Model",
+    "models.functions": "estimating_equation nonlinear",
+    "models.loglinear": "loglinear",
+    "models.r_squared": "r_squared",
+    "models.regression": "box_cox_logit glm multinomial ordinal",
     "results.estimates": "Estimates",
     "results.tests": "Tests",
     "statistics.base": "Statistic",
@@ -95,6 +141,11 @@ _MODULES = {
     "studies.study": "Study",
     "survey.inspecting": "Inspection inspect",
     "survey.survey": "Survey",
+    "variances.satterthwaite": "effective_df",
+    "weighting.base": "Step",
+    "weighting.calibration": "calibrate poststratify rake",
+    "weighting.nonresponse": "nonresponse",
+    "weighting.trimming": "trim",
 }
 _HOMES = {name: f"{__name__}.{module}" for module, names in _MODULES.items() for name in names.split()}
 _PUBLIC_MODULES = ("population", "sampling", "small_area", "studies")  # each has an `__all__` of its own

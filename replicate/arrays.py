@@ -17,6 +17,27 @@ Numbers = NDArray[Any]  # weights, in the type in which they are stored
 Element = TypeVar("Element", bound=np.generic)
 
 
+@dataclass(frozen=True)
+class Packed:
+    """An array that compares and hashes by its values."""
+
+    shape: tuple[int, ...]
+    content: bytes
+
+    @classmethod
+    def of(cls, values: Numbers) -> "Packed":
+        return cls(values.shape, np.asarray(values, dtype=np.float64).tobytes())
+
+    @property
+    def values(self) -> Floats:
+        return np.frombuffer(self.content).reshape(self.shape)
+
+
+def all_finite(values: Floats) -> Flags:
+    """For each row, over all the other axes."""
+    return np.asarray(np.isfinite(values).all(axis=tuple(range(1, values.ndim))), np.bool_)
+
+
 def sum_by(codes: Integers, values: Numbers, size: int) -> Floats:
     """Sum `values` by code. The code `size` is the bin for rows that do not count."""
     return np.bincount(codes, values, size + 1)[:size].astype(np.float64, copy=False)

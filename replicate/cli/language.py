@@ -5,14 +5,21 @@ The text is parsed as Python and never run. Only the library's constructors can 
 
 import ast
 import operator
+import re
 from collections.abc import Callable
 from typing import Any
 
 import replicate as rp
 from replicate.errors import ReplicateError, listing
 
-_STATISTICS = ("count", "total", "mean", "ratio", "proportion", "quantile", "median", "variance", "correlation", "gini")
-_HYPOTHESES = ("independence",)
+_MODELS = ("glm", "multinomial", "ordinal", "box_cox_logit", "loglinear")
+_HYPOTHESES = ("independence", "goodness_of_fit", "model_fit", "nested", "equal_models", "weights_ignorable")
+_STATISTICS = (
+    *("count", "total", "mean", "ratio", "proportion", "quantile", "median", "variance", "correlation", "gini"),
+    *_MODELS,
+    "r_squared",
+)
+_METHODS = ("where", "alias", "standardize", "margins", "predict", "fitted", "residuals", "design_effect", "smoothed")
 _GENERATORS = ("brr", "jackknife", "paired_jackknife", "bootstrap", "sdr")
 _OPERATORS: dict[type[ast.AST], Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -30,10 +37,14 @@ class _Reader:
     def _refusal(self, reason: str) -> ReplicateError:
         return ReplicateError(
             f"Cannot read {self._text!r}: {reason}. Write it like {self._example!r}, with quotes around a column's "
-            f"name if it is not one plain word. The choices are {listing(self._constructors, 30)}."
+            f"name if it is not one plain word. The choices are {listing(self._constructors, 40)}."
         )
 
     def read(self) -> Any:
+        if "glm" in self._constructors and re.match(r"""[^'"]*~""", self._text):
+            if re.match(rf"({'|'.join(self._constructors)})\(", self._text):
+                raise self._refusal("a formula goes in quotes, as in glm('y ~ x', family=binomial)")
+            return rp.glm(self._text)
         try:
             tree = ast.parse(self._text, mode="eval").body
         except (SyntaxError, ValueError, RecursionError) as error:
@@ -81,9 +92,7 @@ class _Reader:
         match node.func:
             case ast.Name(name) if name in self._constructors:
                 function = getattr(rp, name)
-            case ast.Attribute(owner, "where" | "alias" | "standardize" as name) if isinstance(
-                subject := self._value(owner), rp.Statistic
-            ):
+            case ast.Attribute(owner, name) if name in _METHODS and hasattr(subject := self._value(owner), name):
                 function = getattr(subject, name)
             case other:
                 raise self._refusal(f"{ast.unparse(other)!r} is not known here")
@@ -96,11 +105,11 @@ class _Reader:
 
 
 def statistic(text: str) -> Any:
-    return _Reader(text, _STATISTICS, "mean(income)").read()
+    return _Reader(text, (*_STATISTICS, "equal_models"), "mean(income)").read()
 
 
 def hypothesis(text: str) -> Any:
-    return _Reader(text, _HYPOTHESES, "independence(tenure, insured)").read()
+    return _Reader(text, _HYPOTHESES + _MODELS, "independence(tenure, insured)").read()
 
 
 def statistic_or_hypothesis(text: str) -> Any:

@@ -1,7 +1,7 @@
 """What the user declared: the weight, the design and any supplied replicates. Checked against column names alone."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from replicate.design.supplied import SuppliedReplicates
@@ -40,6 +40,20 @@ class Design:
 
 
 @dataclass(frozen=True)
+class Adjustment:
+    """Weighting steps, as a description stores them."""
+
+    steps: tuple[Mapping[str, Any], ...] = ()  # still to be applied to the weight and the replicates
+    done: tuple[Mapping[str, Any], ...] = ()  # those that written weights have been through
+    base_weight: str | None = None  # the weight before those
+    columns: tuple[str, ...] = ()  # that any of the steps reads
+    written_as: str | None = None  # the column that held the adjusted weight, once `done` is to be done again
+
+    def __bool__(self) -> bool:
+        return bool(self.steps or self.done)
+
+
+@dataclass(frozen=True)
 class Declaration:
     weight: str | None
     design: Design | None  # None where supplied replicates are all that is known
@@ -51,12 +65,22 @@ class Declaration:
     imputation: str | None = None
     sampling_variance: str = "mean"
     labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)  # by column, the label of each code
+    adjustment: Adjustment = Adjustment()
 
     @property
     def columns(self) -> list[str]:
         weight = [] if self.weight is None else [self.weight]
         design = [] if self.design is None else self.design.columns
-        return [*weight, *design, *self.replicate_columns, *([] if self.imputation is None else [self.imputation])]
+        others = [name for name in (self.imputation, self.adjustment.base_weight) if name is not None]
+        return [*weight, *design, *self.replicate_columns, *others, *self.adjustment.columns]
+
+    def unwound(self) -> "Declaration":
+        """With the steps of written weights still to do, as replicates that are generated anew need."""
+        old = self.adjustment
+        if not old.done:
+            return self
+        adjustment = Adjustment((*old.done, *old.steps), (), None, old.columns, self.weight)
+        return replace(self, weight=old.base_weight, adjustment=adjustment)
 
     @property
     def plausible_columns(self) -> list[str]:

@@ -2,15 +2,15 @@
 
 import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
-from replicate.design.declaration import Declaration, Design
+from replicate.design.declaration import Adjustment, Declaration, Design
 from replicate.design.supplied import SuppliedReplicates, coefficients_for
 from replicate.errors import ReplicateError, as_names, first_line
 
 FORMAT = "replicate-survey"
-VERSION = 1
+VERSION = 2  # adds "adjustment". Weights that have none are written as version 1, which more releases read.
 
 
 def _json_number(value: float | None) -> float | str | None:
@@ -18,11 +18,12 @@ def _json_number(value: float | None) -> float | str | None:
 
 
 def encode(declaration: Declaration, full_sample_df: float) -> str:
-    replicates = declaration.supplied
+    replicates, adjustment = declaration.supplied, declaration.adjustment
+    steps = {"base_weight": adjustment.base_weight, "columns": adjustment.columns, "steps": adjustment.done}
     return json.dumps(
         {
             "format": FORMAT,
-            "version": VERSION,
+            "version": VERSION if adjustment else 1,
             "weight": declaration.weight,
             "design": declaration.design and asdict(declaration.design),
             "center": declaration.center,
@@ -41,6 +42,7 @@ def encode(declaration: Declaration, full_sample_df: float) -> str:
                 "columns": replicates.columns,
                 "coefficients": replicates.coefficients.tolist(),
             },
+            **({"adjustment": steps} if adjustment else {}),
         }
     )
 
@@ -52,15 +54,19 @@ def decode(text: str | None, label: str) -> Declaration | None:
     try:
         stored = json.loads(text)
         version = stored["version"]
-        if version == VERSION:
+        if version == 1:
             return _decode_version_1(stored)
+        if version == 2:
+            steps = stored["adjustment"]
+            done = Adjustment((), tuple(steps["steps"]), steps["base_weight"], as_names("columns", steps["columns"]))
+            return replace(_decode_version_1(stored), adjustment=done)
     except (ValueError, KeyError, TypeError, ReplicateError) as error:
         raise ReplicateError(
             f"The description stored with {label} is damaged ({first_line(error)}). Write the survey again, or read "
             "the rows into a frame and declare the weights yourself."
         ) from error
     raise ReplicateError(
-        f"{label} was written in format version {version}, and this release reads version {VERSION}. "
+        f"{label} was written in format version {version}, and this release reads versions up to {VERSION}. "
         "Upgrade replicate-survey."
     )
 

@@ -12,6 +12,7 @@ import polars as pl
 from replicate.arrays import Flags, Floats, Integers, Numbers
 from replicate.engines.validation import weights_or_nan
 
+Column = pl.Series | Numbers
 LANES = 8
 # Below this many weights, numpy is done before numba would have loaded.
 COMPILED_FROM = 8_000_000
@@ -48,6 +49,10 @@ def _read_only(array: Numbers) -> Numbers:
     return array
 
 
+def _numbers(column: Column) -> Numbers:
+    return weights_or_nan(column) if isinstance(column, pl.Series) else column
+
+
 class Accumulator:
     """Adds up batches. The code `size` takes the rows that do not count, so that all weights are seen."""
 
@@ -61,7 +66,7 @@ class Accumulator:
 
     def add(
         self,
-        columns: Sequence[pl.Series],
+        columns: Sequence[Column],
         terms: Sequence[Floats | None],
         codes: Integers | None,
         negative: Flags | None = None,
@@ -76,13 +81,13 @@ class Accumulator:
 
     def _add_plain(
         self,
-        columns: Sequence[pl.Series],
+        columns: Sequence[Column],
         terms: Sequence[Floats | None],
         codes: Integers | None,
         negative: Flags | None,
     ) -> None:
         for place, column in enumerate(columns):
-            weights = weights_or_nan(column).astype(np.float64, copy=False)
+            weights = _numbers(column).astype(np.float64, copy=False)
             if negative is not None:
                 negative |= weights < 0
             for number, term in enumerate(terms):
@@ -95,7 +100,7 @@ class Accumulator:
 
     def _add_compiled(
         self,
-        columns: Sequence[pl.Series],
+        columns: Sequence[Column],
         terms: Sequence[Floats | None],
         codes: Integers | None,
         negative: Flags | None,
@@ -106,7 +111,7 @@ class Accumulator:
         codes = None if codes is None else _read_only(codes)
 
         def add_block(block: int) -> None:
-            arrays = [weights_or_nan(column) for column in columns[block * LANES : (block + 1) * LANES]]
+            arrays = [_numbers(column) for column in columns[block * LANES : (block + 1) * LANES]]
             if len({array.dtype for array in arrays}) > 1:
                 arrays = [array.astype(np.float64) for array in arrays]
             lanes = tuple(_read_only(arrays[min(lane, len(arrays) - 1)]) for lane in range(LANES))

@@ -1,31 +1,22 @@
 """A batch of rows in memory, on which terms are evaluated."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
-from replicate.arrays import Flags, Floats, Integers, Numbers
+from replicate.arrays import Flags, Floats, Integers, Numbers, Runs, count_by, stable_order
 from replicate.engines import terms
+from replicate.engines.program import Program, is_computed
 from replicate.engines.terms import Term
 from replicate.engines.validation import checked_numbers, checked_weights
 from replicate.io.keys import key_column
 
 if TYPE_CHECKING:
     from replicate.engines.rows import Rows
-
-_OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
-    "add": lambda left, right: np.add(left, right, dtype=np.float64),
-    "subtract": lambda left, right: np.subtract(left, right, dtype=np.float64),
-    "multiply": lambda left, right: np.multiply(left, right, dtype=np.float64),
-    "at_most": np.less_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "inside": lambda value, domain: value if np.ndim(domain) == 0 else np.where(domain, value, 0.0),
-}
 
 
 class LocalTerm(Term):
@@ -41,18 +32,14 @@ class Batch:
     def __init__(self, rows: "Rows", frame: pl.DataFrame, offset: int) -> None:
         self.rows, self.frame, self.offset, self.size = rows, frame, offset, frame.height
         self.known: dict[Term, Any] = {terms.ONE: True}
+        self._members: dict[Term, tuple[Integers | None, Runs]] = {}
 
     def value(self, term: Term) -> Any:
         """The term in each row, or one scalar for all rows. A domain that holds everywhere is the scalar True."""
         if term in self.known:
             return self.known[term]
-        match term:
-            case terms.Operation(name, (left, right)):
-                return _OPERATIONS[name](self.value(left), self.value(right))
-            case terms.PerGroup():
-                return self.of_group(term.values)
-            case terms.IsLevel(level, code):
-                return self.value(level) == code
+        if is_computed(term):
+            return next(Program([term]).run(self))
         self.known[term] = value = self._read(term)
         return value
 
@@ -68,22 +55,27 @@ class Batch:
                 return column.is_not_null().to_numpy() if column.has_nulls() else True
             case terms.Weightless():
                 return self.weight == 0 if self._weights[1] == 0 else False
+            case terms.Weight():
+                return self.weight.astype(np.float64, copy=False)
             case terms.Level(name, levels):
                 return levels.encode([key_column(self.frame, name)])
+            case terms.JointLevel(names, levels):
+                return levels.encode([key_column(self.frame, name) for name in names])
             case LocalTerm():
                 return term.evaluate(self)
         raise TypeError(f"unknown term {term!r}")
 
-    def floats(self, term: Term) -> Floats | None:
-        """The term as an array, or None if it is 1 in every row."""
-        value = self.value(term)
-        if np.ndim(value):
-            return np.ascontiguousarray(value, dtype=np.float64)
-        return None if value == 1 else np.full(self.size, value, dtype=np.float64)
+    def floats(self, program: Program) -> Iterator[Floats | None]:
+        """Each of the program's terms as an array, or None if it is 1 in every row."""
+        for value in program.run(self):
+            if np.ndim(value):
+                yield np.ascontiguousarray(value, dtype=np.float64)
+            else:
+                yield None if value == 1 else np.full(self.size, value, dtype=np.float64)
 
     def of_group(self, values: Numbers) -> Any:
         """Spread one value per group over the rows. Rows outside every group get any of them."""
-        return values[0] if len(values) == 1 else values.take(self.group, mode="clip")
+        return values[0] if len(values) == 1 else values.take(self.group, axis=0, mode="clip")
 
     def selected(self, domain: Term) -> Flags | None:
         """The rows of a domain within the call's `where`; None if that is all of them."""
@@ -99,11 +91,36 @@ class Batch:
         columns = [key_column(self.frame, name) for name in names]
         return columns if flags is None else [column.filter(flags) for column in columns]
 
+    def members(self, domain: Term) -> tuple[Integers | None, Runs]:
+        """The rows of a domain in one run for each group. None stands for all the rows as they are."""
+        if domain not in self._members:
+            count = self.rows.group_count
+            if count == 1:
+                flags = self.selected(domain)
+                order = None if flags is None else np.flatnonzero(flags)
+                self._members[domain] = order, Runs(np.array([self.size if order is None else len(order)]))
+            else:
+                codes = self.restrict(self.group, domain, count)
+                self._members[domain] = stable_order(codes, count + 1), Runs(count_by(codes, count))
+        return self._members[domain]
+
     @cached_property
-    def _weights(self) -> tuple[Numbers, float]:
+    def _declared(self) -> tuple[Numbers, float]:
         if self.rows.weight is None:
             return np.ones(self.size), 1.0
         return checked_weights(self.rows.source, self.frame, self.rows.weight)
+
+    @property
+    def declared_weight(self) -> Numbers:
+        """The main weight before any adjustment."""
+        return self._declared[0]
+
+    @cached_property
+    def _weights(self) -> tuple[Numbers, float]:
+        if self.rows.factor == terms.ONE:
+            return self._declared
+        weights = np.multiply(self.declared_weight, self.value(self.rows.factor), dtype=np.float64)
+        return weights, float(weights.min(initial=1))
 
     @property
     def weight(self) -> Numbers:

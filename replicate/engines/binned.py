@@ -9,11 +9,10 @@ import numpy as np
 from replicate import limits, progress
 from replicate.arrays import Floats, Integers, Numbers, blocks, sum_by
 from replicate.engines.batch import Batch
-from replicate.engines.requests import Replicates
 from replicate.engines.rows import Rows
-from replicate.engines.supplied import SuppliedTotals, SuppliedWeights
+from replicate.engines.supplied import SuppliedTotals
 from replicate.engines.terms import Term
-from replicate.engines.validation import weights_or_nan
+from replicate.engines.weights import ReplicateWeights
 from replicate.generators.base import GeneratedReplicates
 from replicate.io.keys import require_unchanged
 
@@ -60,16 +59,12 @@ def require_room_for_replicates(rows: Rows, count: int) -> None:
     limits.require_within(rows.group_count * count, limits.NUMBERS, "Groups times replicates", FEWER_REPLICATES)
 
 
-def binned_weights(
-    rows: Rows, replicates: Replicates, supplied: SuppliedWeights | None, bins: Bins
-) -> Iterator[BinnedBlock]:
-    count = len(replicates.coefficients)
+def binned_weights(weights: ReplicateWeights, bins: Bins) -> Iterator[BinnedBlock]:
+    rows, replicates, count = weights.rows, weights.replicates, weights.count
     require_room_for_replicates(rows, count)
-    if isinstance(replicates, GeneratedReplicates):
-        parts = _generated(rows, replicates, bins)
-    else:
-        assert supplied is not None
-        parts = _supplied(supplied, bins)
+    parts = (
+        _generated(rows, replicates, bins) if isinstance(replicates, GeneratedReplicates) else _supplied(weights, bins)
+    )
     for part in parts:
         yield part
         progress.report("Replicates", part.replicates.stop, count)
@@ -88,30 +83,30 @@ def _generated(rows: Rows, replicates: GeneratedReplicates, bins: Bins) -> Itera
         yield BinnedBlock(block, np.ascontiguousarray((weights @ factors).T), below_zero)
 
 
-def _supplied(supplied: SuppliedWeights, bins: Bins) -> Iterator[BinnedBlock]:
-    rows, columns = supplied.rows, supplied.replicates.columns
+def _supplied(weights: ReplicateWeights, bins: Bins) -> Iterator[BinnedBlock]:
+    rows = weights.rows
     known: Numbers | None = None  # each row's bin, kept where many passes see the rows in one order
-    for block in blocks(len(columns), 2 * bins.count):
-        names, found = columns[block.start : block.stop], []
-        totals, below_zero = SuppliedTotals(supplied, names, 1, bins.count), None
-        for batch in rows.batches(bins.terms if known is None else (), weights=names):
+    for block in blocks(weights.count, 2 * bins.count):
+        totals, below_zero, found = SuppliedTotals(weights, block, 1, bins.count), None, []
+        terms = [*weights.terms, *(bins.terms if known is None else ())]
+        for batch in rows.batches(terms, weights=weights.columns[block.start : block.stop]):
             codes = bins.of(batch) if known is None else known[batch.offset :][: batch.size].astype(np.intp)
-            if known is None and rows.source.ordered and block.stop < len(columns):
+            if known is None and rows.source.ordered and block.stop < weights.count:
                 found.append(codes.astype(np.min_scalar_type(bins.count)))
             require_unchanged(len(codes) == batch.size)
             negative = None if bins.watched is None else np.zeros(batch.size, dtype=bool)
             totals.add(batch, [None], codes, negative)
             if bins.watched is not None and negative is not None and negative.any():
-                part = _negative_part(supplied, names, batch, np.flatnonzero(negative), codes, bins.watched)
+                part = _negative_part(weights, block, batch, np.flatnonzero(negative), codes, bins.watched)
                 below_zero = part if below_zero is None else below_zero + part
         known = np.concatenate(found) if found else known
         yield BinnedBlock(block, totals.result()[1][0].T, below_zero)
 
 
 def _negative_part(
-    supplied: SuppliedWeights, names: Sequence[str], batch: Batch, rows: Integers, codes: Integers, watched: Integers
+    weights: ReplicateWeights, block: range, batch: Batch, rows: Integers, codes: Integers, watched: Integers
 ) -> Floats:
     rows = rows[np.isin(codes[rows], watched)]
-    places, scale = np.searchsorted(watched, codes[rows]), batch.weight[rows] if supplied.replicates.are_factors else 1
-    columns = (weights_or_nan(batch.frame.get_column(name))[rows].astype(np.float64) for name in names)
-    return np.stack([sum_by(places, np.minimum(values, 0) * scale, len(watched)) for values in columns])
+    places, of_batch = np.searchsorted(watched, codes[rows]), weights.of(batch, block)
+    columns = (of_batch.take(rows, np.array([replicate]))[0] for replicate in block)
+    return np.stack([sum_by(places, np.minimum(values, 0), len(watched)) for values in columns])

@@ -7,13 +7,12 @@ import numpy as np
 import polars as pl
 
 from replicate import limits, progress
-from replicate.arrays import Floats, Integers, Runs, count_by
+from replicate.arrays import Floats, Integers, Runs, blocks, count_by
 from replicate.engines.requests import CallAnswer, Calls, Draws
 from replicate.engines.rows import Rows
-from replicate.engines.supplied import SuppliedWeights
-from replicate.engines.validation import check_replicate_columns, not_finite, weights_or_nan
+from replicate.engines.validation import check_replicate_columns, not_finite
+from replicate.engines.weights import BatchWeights, ReplicateWeights
 from replicate.errors import ReplicateError, first_line
-from replicate.generators.base import GeneratedReplicates
 from replicate.io.plan import named
 
 Values = dict[str | None, float]
@@ -34,36 +33,34 @@ def _as_values(result: Any) -> Values:
 class _Loaded:
     """The domain's rows, with the numbers of each group's rows."""
 
-    def __init__(self, rows: Rows, request: Calls, supplied: SuppliedWeights | None) -> None:
-        replicates = () if supplied is None else supplied.replicates.columns
+    def __init__(self, rows: Rows, request: Calls, weights: ReplicateWeights | None) -> None:
+        replicates, terms = ((), ()) if weights is None else (weights.columns, weights.terms)
         self.columns = request.columns or [name for name in rows.source.names if name not in replicates]
-        frames, weights, groups, psus = [], [], [], []
-        for batch in rows.batches([request.domain], self.columns, replicates):
+        frames, main, groups = [], [], []
+        self._batches: list[BatchWeights] = []
+        for batch in rows.batches([request.domain, *terms], self.columns, replicates):
             flags = batch.selected(request.domain)
-            chosen = slice(None) if flags is None else flags
-            frame = batch.frame.select(named(*dict.fromkeys([*self.columns, *replicates])))
+            chosen = np.arange(batch.size) if flags is None else np.flatnonzero(flags)
+            frame = batch.frame.select(named(*self.columns))
             frames.append(frame if flags is None else frame.filter(flags))
-            weights.append(batch.weight[chosen].astype(np.float64))
+            main.append(batch.weight[chosen].astype(np.float64))
             groups.append(batch.group[chosen])
-            if rows.units is not None:
-                psus.append(rows.units.psu_of_unit[batch.unit[chosen]])
-            if supplied is not None:
-                supplied.check_scale(batch, replicates)
-        self.frame, self.weights = pl.concat(frames), np.concatenate(weights)
-        self.psus = np.concatenate(psus) if psus else np.zeros(0, dtype=np.intp)
+            if weights is not None:
+                check_replicate_columns(rows.source, not_finite(batch.frame, replicates))
+                self._batches.append(weights.of(batch).narrowed(chosen))
+        self.frame, self.weights = pl.concat(frames), np.concatenate(main)
+        self._starts = np.cumsum([0, *map(len, main)])
         group = np.concatenate(groups)
         self.order, self.groups = np.argsort(group, kind="stable"), Runs(count_by(group, rows.group_count))
-        self.supplied = [weights_or_nan(self.frame.get_column(name)) for name in replicates]
-        check_replicate_columns(rows.source, not_finite(self.frame, replicates))
 
     def replicate_weights(self, draws: Draws, group: int, members: Integers) -> Iterator[Floats]:
-        replicates = draws.replicates
-        for replicate in draws.replicate[draws.groups.span(group)]:
-            if isinstance(replicates, GeneratedReplicates):
-                yield self.weights[members] * replicates.take(self.psus[members], range(replicate, replicate + 1))[:, 0]
-            else:
-                values = self.supplied[replicate][members].astype(np.float64)
-                yield values * self.weights[members] if replicates.are_factors else values
+        parts = np.split(members, np.searchsorted(members, self._starts[1:-1]))
+        sources = [
+            (batch, part - start) for batch, part, start in zip(self._batches, parts, self._starts, strict=False)
+        ]
+        replicates = draws.replicate[draws.groups.span(group)]
+        for block in blocks(len(replicates), 8 * len(members)):
+            yield from np.hstack([batch.take(rows, replicates[block.start : block.stop]) for batch, rows in sources])
 
 
 def _try(function: Callable[[pl.DataFrame, Floats], Any], frame: pl.DataFrame, weights: Floats) -> Values | Exception:
@@ -74,27 +71,26 @@ def _try(function: Callable[[pl.DataFrame, Floats], Any], frame: pl.DataFrame, w
     return _as_values(result)
 
 
-def call_function(rows: Rows, request: Calls, supplied: SuppliedWeights | None) -> CallAnswer:
-    loaded, draws = _Loaded(rows, request, supplied), request.draws
+def call_function(rows: Rows, request: Calls, weights: ReplicateWeights | None) -> CallAnswer:
+    loaded, draws = _Loaded(rows, request, weights), request.draws
     if draws is not None:
         work = int(loaded.groups.lengths @ draws.groups.lengths)
         way_out = "Use fewer replicates, as with rp.jackknife(groups=100)."
         limits.require_within(work, limits.REWEIGHTED, "Rows times replicates for custom", way_out)
-    shown = loaded.frame.select(named(*loaded.columns))
     full: dict[int, Values] = {}
     drawn: dict[int, Values] = {}
     errors: dict[int, Exception] = {}
     for group in map(int, np.flatnonzero(loaded.groups.lengths)):
         members = loaded.order[loaded.groups.span(group)]
-        frame = shown[members]
+        frame = loaded.frame[members]
         result = _try(request.function, frame, loaded.weights[members])
         if isinstance(result, Exception):
             errors[group] = result
             continue
         full[group] = result
         if draws is not None:
-            for draw, weights in enumerate(loaded.replicate_weights(draws, group, members), draws.groups.starts[group]):
-                result = _try(request.function, frame, weights)
+            for draw, each in enumerate(loaded.replicate_weights(draws, group, members), draws.groups.starts[group]):
+                result = _try(request.function, frame, each)
                 drawn[draw] = {} if isinstance(result, Exception) else result
                 progress.report("Replicates", draw + 1, len(draws.replicate))
     failures = {group: f"{type(error).__name__}: {first_line(error)}" for group, error in errors.items()}

@@ -1,7 +1,7 @@
 """Collectors: each watches the batches of a pass, and then answers its requests."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,10 +9,12 @@ import numpy as np
 from replicate import limits
 from replicate.arrays import Floats, Integers, add_by
 from replicate.engines.batch import Batch
-from replicate.engines.requests import Coverage, Levels, Presence, Reduction, Request, Totals
+from replicate.engines.program import Program
+from replicate.engines.requests import Coverage, Levels, Presence, Reduction, Request, Tally, Totals
 from replicate.engines.rows import Rows
-from replicate.engines.supplied import SuppliedTotals, SuppliedWeights
-from replicate.engines.terms import WEIGHTLESS, HasValue, Level, Term
+from replicate.engines.supplied import SuppliedTotals
+from replicate.engines.terms import WEIGHTLESS, Coded, HasValue, Term
+from replicate.engines.weights import ReplicateWeights
 from replicate.io.keys import KeyFinder
 
 Answers = dict[Request[Any], Any]
@@ -60,26 +62,43 @@ class LevelsCollector:
     def __init__(self, request: Levels) -> None:
         self._request, self._domain = request, request.domain & HasValue(request.name)
         self.terms: Sequence[Term] = [self._domain]
-        self._finder = KeyFinder()
+        self._finder, self._has_enough = KeyFinder(), False
 
     def add(self, batch: Batch) -> None:
-        self._finder.add(batch.keys([self._request.name], self._domain))
+        if not self._has_enough:
+            self._finder.add(batch.keys([self._request.name], self._domain))
+            self._has_enough = self._request.enough is not None and self._finder.at_least > self._request.enough
 
     def answers(self) -> Answers:
         return {self._request: self._finder.keys()}
 
 
+class TallyCollector:
+    def __init__(self, request: Tally) -> None:
+        self.terms: Sequence[Term] = [request.domain, request.level]
+        self._request, self._counts = request, np.zeros(len(request.level.levels), dtype=np.intp)
+
+    def add(self, batch: Batch) -> None:
+        add_by(self._counts, batch.restrict(batch.value(self._request.level), self._request.domain, len(self._counts)))
+
+    def answers(self) -> Answers:
+        return {self._request: self._counts}
+
+
 class TotalsCollector:
     """All the totals that are split by the same levels, so that the weights are read once for them."""
 
-    def __init__(self, rows: Rows, requests: Sequence[Totals], supplied: SuppliedWeights | None, by_cell: bool) -> None:
+    def __init__(
+        self, rows: Rows, requests: Sequence[Totals], supplied: ReplicateWeights | None, by_cell: bool
+    ) -> None:
         self._rows, self._requests = rows, requests
-        self._levels: Sequence[Level] = requests[0].levels
+        self._levels: Sequence[Coded] = requests[0].levels
         self._summed = list(dict.fromkeys(term.inside(each.domain) for each in requests for term in each.terms))
         self.terms: Sequence[Term] = [*self._summed, *self._levels]
+        self._program = Program(self._summed)
         self._width = math.prod(len(level.levels) for level in self._levels)
         self._cells = rows.cells if by_cell else None
-        replicates = 0 if supplied is None else len(supplied.replicates.columns)
+        replicates = 0 if supplied is None else supplied.count
         places = rows.group_count if self._cells is None else len(self._cells.unit)
         limits.require_within(
             len(self._summed) * self._width * max(places, rows.group_count * replicates),
@@ -90,7 +109,7 @@ class TotalsCollector:
         self._supplied = None
         if supplied is not None:
             size = rows.group_count * self._width
-            self._supplied = SuppliedTotals(supplied, supplied.replicates.columns, len(self._summed), size)
+            self._supplied = SuppliedTotals(supplied, range(replicates), len(self._summed), size)
         needs_own = self._cells is not None or supplied is None
         self._own = np.zeros((len(self._summed), places * self._width)) if needs_own else None
 
@@ -107,8 +126,10 @@ class TotalsCollector:
         return codes
 
     def add(self, batch: Batch) -> None:
-        terms, groups = [batch.floats(term) for term in self._summed], self._rows.group_count
+        terms: Iterable[Floats | None] = batch.floats(self._program)  # one at a time, unless all are needed at once
+        groups = self._rows.group_count
         if self._supplied is not None:
+            terms = list(terms)
             together = batch.is_one_group and not self._levels
             self._supplied.add(batch, terms, None if together else self._split(batch, batch.group, groups))
         if self._own is not None:

@@ -6,33 +6,53 @@ from typing import Any
 
 import numpy as np
 
-from replicate.design.supplied import SuppliedReplicates
 from replicate.engines import requests as asked
 from replicate.engines.binned import BinnedBlock, Bins, binned_weights
 from replicate.engines.calls import call_function
-from replicate.engines.collectors import Answers, Collector, CoverageCollector, LevelsCollector, TotalsCollector
+from replicate.engines.collectors import (
+    Answers,
+    Collector,
+    CoverageCollector,
+    LevelsCollector,
+    TallyCollector,
+    TotalsCollector,
+)
 from replicate.engines.distribution import Distributed, DistributionCollector, Parts
 from replicate.engines.histogram import HistogramCollector, Histogrammed
 from replicate.engines.pairs import pair_totals
+from replicate.engines.products import FunctionCollector, PeaksCollector, ProductCollector
 from replicate.engines.quantiles import Selection
-from replicate.engines.requests import Draws, Request
+from replicate.engines.requests import Draws, Replicates, Request
 from replicate.engines.rows import Rows
-from replicate.engines.supplied import SuppliedWeights
-from replicate.engines.terms import Level
+from replicate.engines.terms import ONE, Coded
+from replicate.engines.weights import ReplicateWeights
 
 
 def _is_for_variance(request: Request[Any]) -> bool:
     return isinstance(request, asked.Totals) and request.for_variance
 
 
-class LocalEngine:
-    """`supplied` and `by_cell` say what the call's variance methods need of each total."""
+def _is_in_draws(request: Request[Any]) -> bool:
+    return isinstance(request, asked.AtParameters) and request.draws is not None
 
-    def __init__(self, rows: Rows, supplied: SuppliedReplicates | None, *, by_cell: bool) -> None:
+
+class LocalEngine:
+    """The call's variance methods need each total under the `supplied` (or adjusted) replicates, or `by_cell`."""
+
+    def __init__(self, rows: Rows, supplied: Replicates | None, *, by_cell: bool) -> None:
         self._rows, self._by_cell = rows, by_cell
-        self._supplied = None if supplied is None else SuppliedWeights(rows, supplied)
+        self._weights: dict[Replicates, ReplicateWeights] = {}
+        self._supplied = None if supplied is None else self._weights_of(supplied)
         self._known: Answers = {}
         self._selections: dict[Request[Any], Selection] = {}
+
+    def _weights_of(self, replicates: Replicates) -> ReplicateWeights:
+        if replicates not in self._weights:
+            self._weights[replicates] = ReplicateWeights(self._rows, replicates)
+        return self._weights[replicates]
+
+    def _weights_for(self, draws: Draws | None) -> ReplicateWeights | None:
+        return None if draws is None else self._weights_of(draws.replicates)
 
     def answer(self, requests: Sequence[Request[Any]]) -> Answers:
         """Answer at least one request, and as many as one pass allows.
@@ -43,6 +63,8 @@ class LocalEngine:
         pending = [request for request in dict.fromkeys(requests) if request not in self._known]
         if len(pending) < len(set(requests)):
             return self._known
+        # The steps of a fit are asked for once, and can be large.
+        self._known = {each: answer for each, answer in self._known.items() if not _is_in_draws(each)}
         cheap = [request for request in pending if not _is_for_variance(request)]
         if not all(isinstance(request, asked.Coverage) for request in cheap):
             pending = cheap
@@ -54,11 +76,26 @@ class LocalEngine:
         return self._known
 
     def _run_pass(self, requests: Sequence[Request[Any]]) -> None:
-        needed = dict.fromkeys(need for request in requests for need in _needs(request) if need not in self._known)
+        needs = [need for request in requests for need in _needs(request)]
+        if self._supplied is not None and any(map(_is_in_draws, requests)):
+            needs.append(asked.Totals(ONE, (ONE,)))  # this is where faulty replicate weights are noticed
+        needed = dict.fromkeys(need for need in needs if need not in self._known)
         collectors: list[Collector] = []
-        totals: dict[tuple[Level, ...], list[asked.Totals]] = {}
+        totals: dict[tuple[Coded, ...], list[asked.Totals]] = {}
+        used: list[ReplicateWeights] = []
         for request in needed:
             match request:
+                case asked.ProductTotals() | asked.FunctionTotals():
+                    weights = self._weights_for(request.draws)
+                    used += [] if weights is None else [weights]
+                    if isinstance(request, asked.ProductTotals):
+                        collectors.append(ProductCollector(self._rows, request, weights))
+                    else:
+                        collectors.append(FunctionCollector(self._rows, request, weights))
+                case asked.Peaks():
+                    collectors.append(PeaksCollector(self._rows, request))
+                case asked.Tally():
+                    collectors.append(TallyCollector(request))
                 case asked.Totals():
                     totals.setdefault(request.levels, []).append(request)
                 case asked.Coverage():
@@ -76,15 +113,16 @@ class LocalEngine:
         collectors += [TotalsCollector(self._rows, alike, supplied, by_cell) for alike in totals.values()]
         if not collectors:
             return
-        terms = [term for collector in collectors for term in collector.terms]
-        for batch in self._rows.batches(terms, weights=() if supplied is None else supplied.replicates.columns):
+        used += [] if supplied is None else [supplied]
+        terms = [term for each in collectors for term in each.terms] + [term for each in used for term in each.terms]
+        for batch in self._rows.batches(terms, weights=[name for each in used for name in each.columns]):
             for collector in collectors:
                 collector.add(batch)
         for collector in collectors:
             self._known.update(collector.answers())
 
     def _reweigh(self, draws: Draws, bins: Bins) -> Iterator[BinnedBlock]:
-        return binned_weights(self._rows, draws.replicates, self._supplied, bins)
+        return binned_weights(self._weights_of(draws.replicates), bins)
 
     def _selection(self, request: Request[Any]) -> Selection:
         histogram, coverage = _needs(request)
@@ -102,7 +140,7 @@ class LocalEngine:
     def _finish(self, request: Request[Any]) -> Any:
         match request:
             case asked.Calls():
-                return call_function(self._rows, request, self._supplied)
+                return call_function(self._rows, request, self._weights_for(request.draws))
             case asked.PairTotals():
                 return pair_totals(self._rows, self._known[_needs(request)[0]], request.draws, self._reweigh)
             case asked.Quantiles():

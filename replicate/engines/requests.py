@@ -2,19 +2,49 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, overload
 
 import polars as pl
 
-from replicate.arrays import Flags, Floats, Integers, Runs
+from replicate.arrays import Flags, Floats, Integers, Packed, Runs, count_by
 from replicate.design.supplied import SuppliedReplicates
 from replicate.design.units import Units
-from replicate.engines.terms import Level, PerGroup, Term
+from replicate.engines.terms import Coded, PerGroup, Term
 from replicate.generators.base import GeneratedReplicates
 from replicate.io.keys import Keys
 
 Answer = TypeVar("Answer", covariant=True)
-Replicates = SuppliedReplicates | GeneratedReplicates
+
+
+@dataclass(frozen=True, eq=False)
+class AdjustedReplicates:
+    """Replicate weights times a factor, a term that holds `PerReplicate` tables."""
+
+    base: SuppliedReplicates | GeneratedReplicates
+    factor: Term
+
+    @property
+    def coefficients(self) -> Floats:
+        return self.base.coefficients
+
+    @property
+    def method(self) -> str | None:
+        return self.base.method
+
+    @property
+    def label(self) -> str:
+        return self.base.label
+
+
+Replicates = SuppliedReplicates | GeneratedReplicates | AdjustedReplicates
+
+
+@overload
+def unadjusted(replicates: Replicates) -> SuppliedReplicates | GeneratedReplicates: ...
+@overload
+def unadjusted(replicates: None) -> None: ...
+def unadjusted(replicates: Replicates | None) -> SuppliedReplicates | GeneratedReplicates | None:
+    return replicates.base if isinstance(replicates, AdjustedReplicates) else replicates
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +54,11 @@ class Cells:
     units: Units
     groups: Runs
     unit: Integers
+
+    def by_psu(self, totals: Floats) -> tuple[Runs, Floats]:
+        """From totals by cell, those of each group's PSUs."""
+        psus = Runs.of_equal(self.groups.index, self.units.psu_of_unit[self.unit])
+        return Runs(count_by(self.groups.index[psus.starts], len(self.groups))), psus.sum(totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +79,7 @@ class Request(Generic[Answer]):
 class Reduction:
     full: Floats  # terms x groups
     cells: Floats | None  # terms x cells, where a variance method works from the design
-    supplied: Floats | None  # terms x groups x replicates, where one works from supplied replicates
+    supplied: Floats | None  # terms x groups x replicates, where one works from supplied or adjusted replicates
 
 
 @dataclass(frozen=True)
@@ -52,7 +87,7 @@ class Totals(Request[Reduction]):
     """Weighted totals of each term in each combination of `levels`, the last level varying fastest."""
 
     terms: tuple[Term, ...]
-    levels: tuple[Level, ...] = ()
+    levels: tuple[Coded, ...] = ()
     for_variance: bool = True  # if not, only the full sample's totals are wanted
 
 
@@ -73,6 +108,67 @@ class Levels(Request[Keys]):
     """The distinct values of a column, over all groups."""
 
     name: str
+    enough: int | None = None  # if there are more values than this, any larger number of them will do
+
+
+@dataclass(frozen=True)
+class Tally(Request[Integers]):
+    """The number of rows at each level, over all groups."""
+
+    level: Coded
+
+
+@dataclass(frozen=True)
+class Peaks(Request[Floats]):
+    """For terms that are never negative, the largest weighted total that one PSU has: terms x groups."""
+
+    terms: tuple[Term, ...]
+
+
+@dataclass(frozen=True)
+class Products:
+    """What a model sums: factors f, which may hold `Predictor`s, as f, as f x and as f x x' for the features x."""
+
+    features: tuple[Term, ...]
+    scalars: tuple[Term, ...] = ()
+    vectors: tuple[Term, ...] = ()
+    matrices: tuple[Term, ...] = ()
+
+
+@dataclass(frozen=True)
+class Sums:
+    scalars: Floats  # problems x factors
+    vectors: Floats  # problems x factors x features
+    matrices: Floats  # problems x factors x features x features
+
+
+@dataclass(frozen=True)
+class AtParameters(Request[Answer]):
+    """Weighted totals for each problem: a group under the main weight or, with `draws`, a draw under its own.
+
+    There is a row of `parameters` for each problem, or if they are `shared`, one for all the draws of each group. A
+    problem with a NaN among them is not wanted, and its totals may be anything.
+    """
+
+    parameters: Packed
+    draws: Draws | None
+    shared: bool
+
+
+@dataclass(frozen=True)
+class ProductTotals(AtParameters[Sums]):
+    """The parameters are the coefficients of the predictors: problems x predictors x features."""
+
+    products: Products
+
+
+@dataclass(frozen=True)
+class FunctionTotals(AtParameters[Floats]):
+    """Of a Python function(frame, parameters) that gives rows x `width` numbers: problems x width."""
+
+    function: Callable[[pl.DataFrame, Floats], Floats]
+    columns: tuple[str, ...]
+    width: int
 
 
 @dataclass(frozen=True)

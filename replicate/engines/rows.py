@@ -11,7 +11,7 @@ from replicate.arrays import Integers, Runs, count_by, stable_order
 from replicate.design.units import Units
 from replicate.engines.batch import Batch
 from replicate.engines.requests import Cells
-from replicate.engines.terms import ONE, Condition, OfColumn, Term
+from replicate.engines.terms import ONE, Condition, OfColumn, Operation, Term
 from replicate.io.expressions import as_sql, translate
 from replicate.io.keys import KeyFinder, Keys
 from replicate.io.plan import Plan, unused_name
@@ -22,9 +22,16 @@ class Rows:
     """Rows in memory keep their batches, and what was computed on them, for the call. Others are read on each pass."""
 
     def __init__(
-        self, source: Source, weight: str | None, units: Units | None, by: Sequence[str], where: Condition | None
+        self,
+        source: Source,
+        weight: str | None,
+        units: Units | None,
+        by: Sequence[str],
+        where: Condition | None,
+        factor: Term = ONE,
     ) -> None:
-        self.source, self.weight, self.units, self.by = source, weight, units, by
+        """`factor` adjusts the main weight."""
+        self.source, self.weight, self.units, self.by, self.factor = source, weight, units, by, factor
         self._expressions: dict[Condition, pl.Expr] = {}
         self.within: Term = ONE if where is None else where
         self._keep: pl.Expr | None = None
@@ -91,12 +98,11 @@ class Rows:
     ) -> Iterator[Batch]:
         """One pass, with what is needed for the terms, the codes, the main weight and some replicate `weights`."""
         units = () if self.units is None else self.units.columns
-        return self._read(
-            terms, [*columns, *self.by, *units], [*weights, *([] if self.weight is None else [self.weight])]
-        )
+        main = [] if self.weight is None else [self.weight]
+        return self._read([*terms, self.factor], [*columns, *self.by, *units], [*weights, *main])
 
     def _read(self, terms: Iterable[Term], columns: Sequence[str], weights: Sequence[str] = ()) -> Iterator[Batch]:
-        parts = [part for term in (*terms, self.within) for part in term.walk()]
+        parts = list(Operation("and", (*terms, self.within)).walk())
         conditions = list(dict.fromkeys(part for part in parts if isinstance(part, Condition)))
         if self.source.frame is not None:
             return self._read_resident(self.source.frame, conditions)

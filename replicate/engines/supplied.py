@@ -1,47 +1,59 @@
-"""Totals under supplied replicate weights, with the checks on those weights."""
+"""Totals under replicate weights that vary within PSUs: supplied ones, and adjusted ones."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
 from replicate.arrays import Flags, Floats, Integers
 from replicate.design.supplied import SuppliedReplicates
-from replicate.engines.accumulator import Accumulator
+from replicate.engines.accumulator import Accumulator, in_threads
 from replicate.engines.batch import Batch
-from replicate.engines.rows import Rows
-from replicate.engines.validation import check_replicate_columns, check_replicate_scale
+from replicate.engines.validation import check_replicate_columns
+from replicate.engines.weights import ReplicateWeights
 
-
-class SuppliedWeights:
-    """The supplied replicates of one call."""
-
-    def __init__(self, rows: Rows, replicates: SuppliedReplicates) -> None:
-        self.rows, self.replicates, self._scale_checked = rows, replicates, False
-
-    def check_scale(self, batch: Batch, names: Sequence[str]) -> None:
-        if not self._scale_checked:
-            self._scale_checked = check_replicate_scale(
-                batch.frame, batch.weight, names, self.replicates.are_factors, weighted=self.rows.weight is not None
-            )
+_HELD = 2_000_000  # adjusted weights at one time
+_IN_CACHE = 131_072
 
 
 class SuppliedTotals:
-    """Totals by code for some replicate columns, and for the main weight after them."""
+    """Totals by code for a block of replicates, and for the main weight after them."""
 
-    def __init__(self, weights: SuppliedWeights, names: Sequence[str], terms: int, size: int) -> None:
-        self._weights, self._names = weights, names
-        self._accumulator = Accumulator(terms, size, len(names) + 1)
+    def __init__(self, weights: ReplicateWeights, block: range, terms: int, size: int) -> None:
+        self._weights, self._block, self._names = weights, block, weights.columns[block.start : block.stop]
+        self._accumulator = Accumulator(terms, size, len(block) + 1)
 
     def add(
         self, batch: Batch, terms: Sequence[Floats | None], codes: Integers | None, negative: Flags | None = None
     ) -> None:
+        replicates, main = self._weights.replicates, batch.weight
+        if not isinstance(replicates, SuppliedReplicates):
+            return self._add_computed(batch, terms, codes, negative)
         self._weights.check_scale(batch, self._names)
-        main = batch.weight
-        if self._weights.replicates.are_factors:
+        if replicates.are_factors:
             terms = [main.astype(np.float64) if term is None else main * term for term in terms]
             main = np.ones(batch.size)
-        self._accumulator.add([*map(batch.frame.get_column, self._names), pl.Series(main)], terms, codes, negative)
+        self._accumulator.add([*map(batch.frame.get_column, self._names), main], terms, codes, negative)
+
+    def _add_computed(
+        self, batch: Batch, terms: Sequence[Floats | None], codes: Integers | None, negative: Flags | None
+    ) -> None:
+        weights, step = self._weights.of(batch, self._block), max(1024, _HELD // len(self._block))
+        size = min(step, max(1, batch.size))
+        parts = np.array_split(np.array(self._block), min(len(self._block), -(-size * len(self._block) // _IN_CACHE)))
+        for start in range(0, batch.size, step):
+            rows, found = slice(start, start + step), [np.zeros(0)] * len(parts)
+
+            def compute(place: int, rows: slice = rows, found: list[Floats] = found) -> None:
+                with np.errstate(all="ignore"):
+                    found[place] = weights.take(rows, parts[place])
+
+            in_threads(compute, len(parts))
+            self._accumulator.add(
+                [*(part[place] for part in found for place in range(len(part))), batch.weight[rows]],
+                [None if term is None else term[rows] for term in terms],
+                None if codes is None else codes[rows],
+                None if negative is None else negative[rows],
+            )
 
     def result(self) -> tuple[Floats, Floats]:
         """The main weight's totals (terms x codes) and the replicates' (terms x codes x replicates)."""

@@ -1,56 +1,64 @@
-"""Chi-square hypotheses on a table of totals. A hypothesis gives its model; every test is then computed alike."""
+"""What every hypothesis offers: its tests under one variance method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from replicate.arrays import Floats, Integers
+from replicate.arrays import Floats
+from replicate.engines.terms import ONE, HasValue, Term
+from replicate.results.tests import TestRow
+from replicate.statistics.descriptive import missing_note
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, both, together
 
-STATISTICS = ("pearson", "likelihood_ratio")
+
+def with_notes(row: TestRow, notes: Iterable[str | None]) -> TestRow:
+    return row._replace(note="; ".join(note for note in (row.note, *notes) if note) or None)
 
 
 @dataclass(frozen=True)
-class Model:
-    """A hypothesis as it applies to one group's table."""
+class GroupTests:
+    unadjusted: TestRow
+    adjusted: list[TestRow]
+    effects: Floats = field(default_factory=lambda: np.zeros(0))  # the generalized design effects
 
-    cells: Integers  # those that it covers; the arrays below are over these
-    statistic: Callable[[Floats], Floats]  # of tables as they stand (cells x tables), each refitted
-    contrasts: Floats  # cells x df: the log-linear directions that it rules out
-    residuals: Floats  # df functions of the totals that it sets to 0
-    jacobian: Floats  # theirs: df x cells
-
-    @property
-    def df(self) -> int:
-        return len(self.residuals)
+    def noted(self, *notes: str | None) -> "GroupTests":
+        adjusted = [with_notes(row, notes) for row in self.adjusted]
+        return replace(self, unadjusted=with_notes(self.unadjusted, notes), adjusted=adjusted)
 
 
 @dataclass(frozen=True, repr=False)
 class Hypothesis(ABC):
-    """Something to test, for `Survey.test` and `Survey.compare`. Make one with `independence`.
+    """Something to test, for `Survey.test` and `Survey.compare`.
+
+    Make one with `independence`, `goodness_of_fit`, `model_fit`, `nested`, `equal_models` or `weights_ignorable`.
 
     >>> isinstance(rp.independence("tenure", "insured"), rp.Hypothesis)
     True
     """
 
     _columns: tuple[str, ...]
-    _statistic: str
-    _shrink: float
-    _mirror: bool
+
+    @property
+    def _refits(self) -> bool:
+        """Whether it may fit a model to the rows, step by step."""
+        return False
 
     @abstractmethod
-    def _model(self, table: Floats) -> Model | str:
-        """The model for a table with one axis per column, or the reason that there is none."""
+    def _evaluate(self, scope: Scope) -> Steps[list[GroupTests]]:
+        """For each group of a scope whose rows have all the columns."""
 
-
-def chi_square(kind: str, observed: Floats, fitted: Floats) -> Floats:
-    """Of each table (cells x tables). A cell that is empty, and fitted as empty, adds nothing."""
-    if kind == "pearson":
-        terms = np.where(observed == fitted, 0, (observed - fitted) ** 2 / np.where(fitted > 0, fitted, np.nan))
-    else:
-        # The fitted and observed totals agree, so the last term adds 0 in all; it keeps each cell's term small.
-        logarithm = np.where(observed == 0, 0, observed * np.log1p((observed - fitted) / fitted))
-        terms = 2 * (logarithm - (observed - fitted))
-    statistics: Floats = terms.sum(axis=0)
-    return statistics
+    def _test(self, scope: Scope) -> Steps[list[GroupTests]]:
+        present: Term = ONE
+        for name in self._columns:
+            present &= HasValue(name)
+        own = scope.within(present)
+        found, (used, offered) = yield from both(self._evaluate(own), together([own.extent(), scope.extent()]))
+        return [
+            replace(tests, adjusted=[with_notes(row, scope.method.notes) for row in tests.adjusted]).noted(
+                missing_note(self._columns)(missing) if missing else None
+            )
+            for tests, missing in zip(found, (offered.rows - used.rows).tolist(), strict=True)
+        ]

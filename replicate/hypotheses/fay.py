@@ -5,33 +5,36 @@ import math
 import numpy as np
 
 from replicate.arrays import Floats, blocks
-from replicate.hypotheses.base import Model
+from replicate.hypotheses.claims import Claim
 from replicate.results.notes import replicates_left_out
 from replicate.results.tests import TestRow
 from replicate.variances.replication import Replication
 
 
-def _changes(model: Model, table: Floats, deviations: Floats, observed: float) -> Floats:
+def _changes(claim: Claim, table: Floats, deviations: Floats, observed: float) -> Floats:
     changes = np.empty(deviations.shape[1])
     for block in blocks(len(changes), 8 * len(table)):
         tables = table[:, None] + deviations[:, block.start : block.stop]
         tables[np.abs(tables) <= 1e-11 * table[:, None]] = 0  # a cell that a replicate empties, but for rounding
-        changes[block.start : block.stop] = model.statistic(tables) - observed
+        changes[block.start : block.stop] = (claim.jackknifed or claim.statistic)(tables) - observed
     return changes
 
 
 def fay(
-    model: Model, table: Floats, deviations: Floats, method: Replication, group: int, shrink: float, mirror: bool
+    claim: Claim, table: Floats, deviations: Floats, method: Replication, group: int, shrink: float, mirror: bool
 ) -> TestRow:
     """`deviations` are those of the table's totals in the group's draws."""
     from scipy import special
 
-    observed = float(model.statistic(table[:, None])[0])
+    observed = float((claim.jackknifed or claim.statistic)(table[:, None])[0])
+    if observed < -1e-12 * table.sum():
+        note = "no test: the larger model has the larger Pearson statistic. Use statistic='likelihood_ratio'"
+        return TestRow("fay", "replication", df=claim.df, note=note)
     if observed <= 1e-20 * table.sum():
         note = "the table fits exactly, where the jackknifed statistic is 0 over 0"
-        return TestRow("fay", "replication", df=model.df, p_value=1.0, note=note)
+        return TestRow("fay", "replication", df=claim.df, p_value=1.0, note=note)
     signs = (1, -1) if mirror else (1,)
-    changes = np.stack([_changes(model, table, sign * shrink * deviations, observed) for sign in signs])
+    changes = np.stack([_changes(claim, table, sign * shrink * deviations, observed) for sign in signs])
     # A replicate counts with both signs or not at all: one sign alone would put its linear term into K.
     defined, span = np.isfinite(changes).all(axis=0), method.groups.span(group)
     left_out = int(method.multiplicity[span][~defined].sum())
@@ -39,9 +42,9 @@ def fay(
     coefficients, changes = method.coefficients[span][defined] * scale, changes[:, defined]
     bias, spread = float((coefficients * changes).sum()), float((coefficients * changes**2).sum())
     if not spread > 0:
-        return TestRow("fay", "replication", df=model.df, note="no test: no replicate changes the statistic")
+        return TestRow("fay", "replication", df=claim.df, note="no test: no replicate changes the statistic")
     statistic = (math.sqrt(observed) - math.sqrt(max(bias, 0))) / math.sqrt(spread / (8 * observed))
-    p_value = float(special.chdtrc(model.df, max(0, statistic / math.sqrt(2) + math.sqrt(model.df)) ** 2))
+    p_value = float(special.chdtrc(claim.df, max(0, statistic / math.sqrt(2) + math.sqrt(claim.df)) ** 2))
     return TestRow(
-        "fay", "replication", statistic, model.df, None, p_value, replicates_left_out(left_out) if left_out else None
+        "fay", "replication", statistic, claim.df, None, p_value, replicates_left_out(left_out) if left_out else None
     )

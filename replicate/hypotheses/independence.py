@@ -5,20 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from replicate.arrays import Floats
-from replicate.errors import ReplicateError, is_number, require_choice, require_name
-from replicate.hypotheses.base import STATISTICS, Hypothesis, Model, chi_square
-
-
-def _against_first(size: int) -> Floats:
-    return np.vstack([-np.ones(size - 1), np.eye(size - 1)])
+from replicate.errors import ReplicateError, require_name
+from replicate.hypotheses.base import Hypothesis
+from replicate.hypotheses.chi_square import ChiSquare, Claims, options
+from replicate.hypotheses.claims import Claim, against_first, chi_square
+from replicate.models.coding import Variables
+from replicate.models.tables import Grid
+from replicate.statistics.steps import Steps, at_once
 
 
 @dataclass(frozen=True, repr=False)
-class Independence(Hypothesis):
+class Independence(ChiSquare):
     def __repr__(self) -> str:
         return f"independence({', '.join(self._columns)})"
 
-    def _model(self, table: Floats) -> Model | str:
+    def _claims(self, grid: Grid, variables: Variables) -> Steps[Claims]:
+        return at_once(lambda table: self._claim(table.reshape(grid.shape)))
+
+    def _claim(self, table: Floats) -> Claim | str:
         taken = np.ix_(np.flatnonzero(table.sum(axis=1) > 0), np.flatnonzero(table.sum(axis=0) > 0))
         cells, table = np.arange(table.size).reshape(table.shape)[taken].ravel(), table[taken]
         rows, columns = table.shape
@@ -34,8 +38,8 @@ class Independence(Hypothesis):
         row_shares, column_shares = table.sum(axis=1) / whole, table.sum(axis=0) / whole
         residuals = (table - whole * np.outer(row_shares, column_shares))[1:, 1:].ravel()
         jacobian = np.kron((np.eye(rows) - row_shares[:, None])[1:], (np.eye(columns) - column_shares[:, None])[1:])
-        contrasts = np.kron(_against_first(rows), _against_first(columns)).astype(np.float64, copy=False)
-        return Model(cells, statistic, contrasts, residuals, jacobian)
+        contrasts = np.kron(against_first(rows), against_first(columns)).astype(np.float64, copy=False)
+        return Claim(cells, statistic, contrasts, residuals, jacobian)
 
 
 def independence(
@@ -50,11 +54,6 @@ def independence(
     >>> survey.test(rp.independence("tenure", "insured")).to_polars()["method"].unique(maintain_order=True).to_list()
     ['unadjusted', 'rao_scott_1', 'rao_scott_2', 'rao_scott_f', 'wald_f', 'adjusted_wald_f', 'fay']
     """
-    require_choice("statistic", statistic, STATISTICS)
     if require_name("independence", a) == require_name("independence", b):
         raise ReplicateError(f"independence needs two different columns, and both are {a!r}.")
-    if not (is_number(shrink) and 0.001 <= shrink <= 1):
-        raise ReplicateError(f"shrink must be from 0.001 (below that, rounding takes over) to 1, not {shrink!r}.")
-    if not isinstance(mirror, bool):
-        raise ReplicateError(f"mirror must be True or False, not {mirror!r}.")
-    return Independence((a, b), statistic, float(shrink), mirror)
+    return Independence((a, b), *options(statistic, shrink, mirror))

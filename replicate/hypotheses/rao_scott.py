@@ -3,18 +3,19 @@
 import numpy as np
 
 from replicate.arrays import Floats
-from replicate.hypotheses.base import Model
+from replicate.hypotheses.claims import Claim
 from replicate.results.tests import TestRow
+from replicate.results.wald import f_row
 
 METHODS = ("rao_scott_1", "rao_scott_2", "rao_scott_f")
 
 
-def design_effects(model: Model, shares: Floats, covariance: Floats, size: int) -> Floats:
+def design_effects(claim: Claim, shares: Floats, covariance: Floats, size: int) -> Floats:
     """The eigenvalues of D, at the observed shares. Empty cells are passed over, and may leave fewer than df."""
     filled = shares > 0
     root = np.sqrt(shares[filled])
-    basis, lengths, _ = np.linalg.svd(model.contrasts[filled] / root[:, None], full_matrices=False)
-    directions = basis[:, lengths > 1e-10 * lengths.max()] / root[:, None]
+    basis, lengths, _ = np.linalg.svd(claim.contrasts[filled] / root[:, None], full_matrices=False)
+    directions = basis[:, lengths > 1e-10 * lengths.max(initial=0)] / root[:, None]
     effects = np.linalg.eigvalsh(directions.T @ covariance[np.ix_(filled, filled)] @ directions)
     return np.asarray(size * effects, np.float64)
 
@@ -30,10 +31,3 @@ def rao_scott(statistic: float, effects: Floats, df: int, design_df: float, vari
         TestRow(METHODS[1], variance, second, second_df, None, float(special.chdtrc(second_df, second))),
         f_row(METHODS[2], variance, ratio, second_df, second_df * design_df),
     ]
-
-
-def f_row(method: str, variance: str, statistic: float, df: float, denominator: float) -> TestRow:
-    from scipy import special
-
-    tail = special.chdtrc(df, statistic * df) if np.isinf(denominator) else special.fdtrc(df, denominator, statistic)
-    return TestRow(method, variance, statistic, df, denominator, float(tail))

@@ -10,13 +10,16 @@ import polars as pl
 
 from replicate import limits
 from replicate.arrays import Floats, Integers
-from replicate.errors import ReplicateError
+from replicate.errors import ReplicateError, is_number
 from replicate.results.base import Result
 from replicate.results.joint import Joint, Part
+from replicate.results.linear_tests import wald_rows
 from replicate.results.notes import Note
-from replicate.results.outcome import Outcome, tabulate
+from replicate.results.outcome import Outcome, tabulate, values_of
 from replicate.results.presentation import Presentation
 from replicate.results.reliability import Rules
+from replicate.results.rescaling import exponentiated, require_log_odds, with_df
+from replicate.results.tests import Tests
 from replicate.results.text import Caption
 from replicate.variances.quantity import Quantity
 
@@ -30,6 +33,12 @@ class Estimates(Result):
     >>> by_tenure.to_polars()["tenure"].to_list()
     ['other', 'own', 'rent']
     """
+
+    _why_no_joint = (
+        "These rows have no joint distribution: there are none, or they come from several variance methods. "
+        "Call estimate on a survey with the one method that you want."
+    )
+    _has_own_df = False  # in each row, in place of those that the design gives it
 
     def __init__(self, rows: pl.DataFrame, caption: Caption, presentation: Presentation, joint: Joint | None) -> None:
         super().__init__(presentation.of(rows), caption)
@@ -58,10 +67,7 @@ class Estimates(Result):
 
     def _require_joint(self) -> Joint:
         if self._joint is None:
-            raise ReplicateError(
-                "These rows have no joint distribution: there are none, or they come from several variance methods. "
-                "Call estimate on a survey with the one method that you want."
-            )
+            raise ReplicateError(self._why_no_joint)
         return self._joint
 
     @property
@@ -74,15 +80,91 @@ class Estimates(Result):
         >>> survey.estimate(rp.mean("income"), by="tenure").covariance().shape
         (3, 3)
         """
-        joint = self._require_joint()
         limits.require_within(
             len(self) ** 2,
             limits.NUMBERS,
             f"Entries in the covariance of {len(self):,} estimates",
             "Use contrast, which builds no such matrix, or estimate fewer groups with where.",
         )
+        return self._spread(np.arange(len(self)))[0]
+
+    def _spread(self, rows: Integers) -> tuple[Floats, float, str]:
+        """Of some rows: the covariance, its degrees of freedom, and the name of the variance method."""
+        joint = self._require_joint()
+        df = values_of(self._rows, "df")[rows].min() if self._has_own_df else joint.extent_of_union(rows)[0]
         with np.errstate(all="ignore"):
-            return next(joint.method.covariances(joint.deviations(np.arange(len(self)))))
+            return next(joint.method(rows).covariances(joint.deviations(rows))), float(df), joint.method(rows).name
+
+    def wald(self, hypothesis: Any = None, values: float | Coefficients = 0, *, df: float | None = None) -> Tests:
+        """Wald F tests, in each group: by default one for each term of each model.
+
+        `hypothesis` may name terms or coefficients to test together, or state equations such as "a = 2 * b, c = 0".
+        Or it is a matrix with a column for each row, or for each row of one group. `values` are what is tested for.
+        `df` replaces the design's degrees of freedom.
+
+        >>> fit = survey.estimate(rp.glm("income ~ persons + tenure"))
+        >>> fit.wald().to_polars().filter(method="wald_f").select("term", "df").rows()
+        [('persons', 1.0), ('tenure', 2.0)]
+        """
+        if df is not None and not (is_number(df) and df > 0):
+            raise ReplicateError(f"df must be a positive number, not {df!r}. Leave it out to have the design's.")
+
+        def spread(rows: Integers) -> tuple[Floats, float, str]:
+            covariance, own, variance = self._spread(rows)
+            return covariance, own if df is None else float(df), variance
+
+        with np.errstate(all="ignore"):
+            frame = wald_rows(self._rows, hypothesis, values, spread)
+        return Tests(frame, replace(self._unflagged, title="Wald tests"))
+
+    def _rescaled(self, name: str) -> "Estimates":
+        rescaled = Estimates(exponentiated(self._rows, name), self._unflagged, self._presentation, None)
+        rescaled._why_no_joint = "These rows are exponentiated. Take covariances, contrasts and tests before that."
+        return rescaled
+
+    def exponentiate(self) -> "Estimates":
+        """The exponential of each row, such as a rate ratio. The interval is that of the logarithm, exponentiated.
+
+        >>> survey.estimate(rp.glm("persons ~ tenure", family="poisson")).exponentiate().to_polars()["statistic"][0]
+        'exp of glm'
+        """
+        return self._rescaled("exp")
+
+    def odds_ratios(self) -> "Estimates":
+        """The same, for coefficients that are log odds ratios. An intercept or a threshold becomes the baseline odds.
+
+        >>> survey.estimate(rp.glm("insured ~ tenure", family="binomial")).odds_ratios().to_polars()["statistic"][0]
+        'odds ratio of glm'
+        """
+        require_log_odds(self._rows)
+        return self._rescaled("odds ratio")
+
+    def satterthwaite(self) -> "Estimates":
+        """The table with each row's effective degrees of freedom, from the strata's shares of its linearized variance.
+
+        Intervals and p-values follow them. They are at most the design's, and are themselves uncertain.
+
+        >>> survey.estimate(rp.mean("income")).satterthwaite().to_polars()["df"].item() < 20
+        True
+        """
+        joint, found = self._require_joint(), []
+        with np.errstate(all="ignore"):
+            for rows in np.array_split(np.arange(len(self)), -(-len(self) // 16)):
+                alone = any(joint.method(row).stands_alone for row in rows[:, None])
+                found.append(None if alone else joint.method(rows).effective_df(joint.deviations(rows)))
+            if any(each is None for each in found):
+                raise ReplicateError(
+                    "Satterthwaite's formula needs each stratum's share of the variance. Estimate with "
+                    "variance='linearization', and without Morel's correction."
+                )
+            df = np.fmin(np.concatenate([each for each in found if each is not None]), values_of(self._rows, "df"))
+            table = with_df(self._rows, df, self._presentation.level)
+        caption = replace(
+            self._unflagged, footnote=f"{self._unflagged.footnote} Degrees of freedom are Satterthwaite's."
+        )
+        changed = Estimates(table, caption, self._presentation, joint)
+        changed._has_own_df = True
+        return changed
 
     def replicates(self) -> Floats:
         """The estimates in each replicate, as replicates x rows; NaN where one is undefined.
@@ -93,9 +175,12 @@ class Estimates(Result):
         (200, 3)
         """
         joint = self._require_joint()
-        if joint.method.name != "replication":
+        method = joint.method(np.arange(len(self)))
+        if method.stands_alone:
+            raise ReplicateError("This covariance was given or corrected, and has no replicates behind it.")
+        if not method.is_exact:
             raise ReplicateError("Linearization has no replicates. Call with_replicates on the survey first.")
-        return joint.deviations(np.arange(len(self))).T + self._values
+        return joint.replicates(self._values)
 
     def contrast(self, coefficients: Coefficients | Sequence[Coefficients] | Mapping[str, Coefficients]) -> "Estimates":
         """Linear combinations of the rows: one coefficient per row, a list of such lists, or a dict of them by name.
@@ -154,8 +239,8 @@ class Estimates(Result):
 
             jacobian = _jacobian(apply_or_nan, values, self._rows.get_column("se").to_numpy())
             used = [np.flatnonzero(row) for row in jacobian]
-            if joint.method.name == "replication":
-                deviations = list(np.array([apply_or_nan(point) - estimates for point in self.replicates()]).T)
+            if all(joint.method(rows).is_exact for rows in used):
+                deviations = list(np.array([apply_or_nan(point) - estimates for point in joint.replicates(values)]).T)
             else:
                 deviations = [row[rows] @ joint.deviations(rows) for row, rows in zip(jacobian, used, strict=True)]
         names: list[str | None] = [
@@ -170,14 +255,20 @@ class Estimates(Result):
         joint, frames, parts = self._require_joint(), [], []
         lacking = self._rows.get_column("se").is_null().to_numpy()
         for name, estimate, moves, rows in zip(names, estimates, deviations, used, strict=True):
-            value = Quantity(joint.method, np.array([[estimate]]), moves[None], None)
+            value = Quantity(joint.method(rows), np.array([[estimate]]), moves[None], None)
             df, presence = joint.extent_of_union(rows if len(rows) else np.arange(len(self)))
             parts.append(Part(value, joint.degrees, None, None, np.array([df])))
             note = Note(np.array(lacking[rows].any()), "it uses a row that has no standard error", explains_null=True)
             with np.errstate(all="ignore"):
                 outcome, texts = Outcome(value, [name], [note]), {"statistic": kind, "variable": None}
+                if kind == "contrast" and "_term" in self._rows.columns:
+                    tested, log_odds = (self._rows.get_column(each).gather(rows) for each in ("_term", "_log_odds"))
+                    if not tested.has_nulls():
+                        outcome = replace(outcome, formula_terms=[name or kind], is_log_odds=bool(log_odds.all()))
                 frames.append(tabulate(outcome, texts, parts[-1].df, presence, self._presentation.level))
-        return Estimates(pl.concat(frames), replace(self._unflagged, keys=0), self._presentation, Joint([parts]))
+        return Estimates(
+            pl.concat(frames, how="diagonal"), replace(self._unflagged, keys=0), self._presentation, Joint([parts])
+        )
 
 
 def _jacobian(function: Callable[[Floats], Floats], point: Floats, errors: Floats) -> Floats:

@@ -14,7 +14,7 @@ Labels = Mapping[str, Mapping[Any, str]]  # by column, the label of each code
 _RESERVED = {
     *("statistic", "variable", "term", "estimate", "se", "ci_low", "ci_high", "df", "n", "note", "deff", "p_value"),
     *("method", "se_ratio", "variance", "df_denominator", "generator"),
-    *("overall", "moe", "cv", "n_effective", "reliability", "_size", "_interval"),
+    *("overall", "moe", "cv", "n_effective", "reliability", "_size", "_interval", "_term", "_log_odds", "_p_value"),
 }
 
 

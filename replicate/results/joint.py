@@ -10,8 +10,9 @@ from replicate import limits
 from replicate.arrays import Floats, Integers
 from replicate.engines.requests import Presence
 from replicate.engines.terms import Term
+from replicate.errors import ReplicateError
 from replicate.variances.degrees import Degrees, Extent
-from replicate.variances.method import Method
+from replicate.variances.method import ALONE, Method
 from replicate.variances.quantity import Quantity
 
 
@@ -33,9 +34,19 @@ class Joint:
     blocks: Sequence[Sequence[Part]]
 
     @cached_property
-    def method(self) -> Method:
+    def _common(self) -> Method | None:
         """Under which the rows line up, whatever their groups."""
-        return self.blocks[0][0].value.method.whole()
+        methods = (part.value.method for part in self.blocks[0])
+        return next((method.whole() for method in methods if not method.stands_alone), None)
+
+    def method(self, rows: Integers) -> Method:
+        """Under which these rows line up."""
+        places = self._locate(rows) if any(part.value.method.stands_alone for part in self.blocks[0]) else []
+        if self._common is not None and not any(part.value.method.stands_alone for part, _, _ in places):
+            return self._common
+        if len({(part.value.method, group) for part, _, group in places}) > 1:
+            raise ReplicateError(ALONE)
+        return (places[0][0] if places else self.blocks[0][0]).value.method.whole()
 
     @property
     def degrees(self) -> Degrees:
@@ -48,8 +59,8 @@ class Joint:
         return [(*block[row % len(block)], row // len(block)) for block, row in places]
 
     def deviations(self, rows: Integers) -> Floats:
-        """Rows x the draws of `method`."""
-        draws = int(self.method.groups.lengths[0])
+        """Rows x the draws of their `method`."""
+        draws = int(self.method(rows).groups.lengths[0])
         limits.require_within(
             len(rows) * draws,
             limits.NUMBERS,
@@ -61,6 +72,15 @@ class Joint:
             if np.isfinite(part.value.estimate[term, group]) and np.isfinite(part.value.variance[term, group]):
                 result[place] = part.value.method.spread(part.value.deviations[term], group)
         return result
+
+    def replicates(self, estimates: Floats) -> Floats:
+        """Replicates x rows. A row whose covariance stands alone stays at its estimate."""
+        every = np.arange(len(estimates))
+        rows = every[[not part.value.method.stands_alone for part, _, _ in self._locate(every)]]
+        deviations = self.deviations(rows).T
+        values = np.tile(estimates, (len(deviations), 1))
+        values[:, rows] += deviations
+        return values
 
     def extent_of_union(self, rows: Integers) -> tuple[float, Presence | None]:
         """The degrees of freedom of some rows' domains taken together, and their rows if no two overlap in part."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
 from replicate.arrays import Flags, Integers
 from replicate.errors import counted
@@ -37,3 +38,8 @@ def render(notes: Sequence[Note], shape: tuple[int, int]) -> list[str | None]:
     for place, parts in texts.items():
         rendered[place] = "; ".join(parts)
     return rendered
+
+
+def appended(notes: pl.Series, where: Flags, text: str) -> pl.Series:
+    texts = ["; ".join(filter(None, [note, text])) if added else note for note, added in zip(notes, where, strict=True)]
+    return pl.Series("note", texts, dtype=pl.String)

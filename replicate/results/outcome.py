@@ -12,7 +12,8 @@ from replicate.results.notes import Note, render, replicates_left_out
 from replicate.variances import intervals
 from replicate.variances.quantity import Quantity
 
-HIDDEN = ("_size", "_interval")  # what pooling and flags need to know of a row
+# What pooling, flags and tests need to know of a row.
+HIDDEN = ("_size", "_interval", "_term", "_log_odds", "_p_value")
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Outcome:
     bounds: intervals.Bounds | None = None  # if not the symmetric t interval
     basis: Quantity | None = None  # the smooth quantity that a rough one's variance is read from
     share_interval: str | None = None  # the kind of `bounds`, if the values are shares
+    formula_terms: Sequence[str | None] | None = None  # what each value is tested with, if they are a model's
+    is_log_odds: bool = False
 
 
 def numbers(name: str, values: Floats, defined: Flags | bool = True) -> pl.Series:
@@ -57,6 +60,7 @@ def tabulate(
         Note(has_estimate & ~has_se & unexplained, "no standard error: the statistic is undefined near this estimate"),
         Note(value.method.left_out(value.deviations) * has_se, replicates_left_out),
         Note(has_se & (df <= 0), "no interval: there are no degrees of freedom"),
+        *(Note(has_se, text) for text in value.method.notes),
     ]
 
     def constant(name: str, value: object, dtype: type[pl.DataType] = pl.String) -> pl.Series:
@@ -83,4 +87,10 @@ def tabulate(
         notes.append(Note(has_se & (simple_variance == 0), "no deff: a simple random sample would have no variance"))
         notes.append(Note(has_se & np.isnan(simple_variance), "no deff: its simple random variance is unknown"))
     columns.append(pl.Series("note", render(notes, (width, groups)), dtype=pl.String))
-    return pl.DataFrame([*columns, counts("_size", "weighted"), constant("_interval", outcome.share_interval)])
+    columns += [counts("_size", "weighted"), constant("_interval", outcome.share_interval)]
+    if outcome.formula_terms is not None:
+        columns.append(
+            pl.Series("_term", outcome.formula_terms, dtype=pl.String).gather(np.repeat(np.arange(width), groups))
+        )
+        columns.append(constant("_log_odds", outcome.is_log_odds, pl.Boolean))
+    return pl.DataFrame(columns)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replicate.arrays import Flags, Floats
+from replicate.arrays import Flags, Floats, Integers
 from replicate.errors import ReplicateError
 from replicate.results.estimates import Coefficients, Estimates
 from replicate.results.notes import FROM_THE_ROWS
@@ -94,12 +94,16 @@ class PooledEstimates(Estimates):
             rows = _pool([each._rows for each in imputed], rule, first._presentation.level)
         super().__init__(rows, first._caption, first._presentation, None)
 
-    def covariance(self) -> Floats:
+    def _spread(self, rows: Integers) -> tuple[Floats, float, str]:
         used, count = self._imputed[:1] if self._rule == "first" else self._imputed, len(self._imputed)
-        within = sum((each.covariance() for each in used[1:]), used[0].covariance()) / len(used)
-        deviations = np.array([each._values for each in self._imputed]) - self._values
-        total: Floats = within + (1 + 1 / count) * deviations.T @ deviations / (count - 1)
-        return total
+        first, _, variance = used[0]._spread(rows)
+        within = sum((each._spread(rows)[0] for each in used[1:]), first) / len(used)
+        deviations = np.array([each._values[rows] for each in self._imputed]) - self._values[rows]
+        total = within + (1 + 1 / count) * deviations.T @ deviations / (count - 1)
+        return total, float(values_of(self._rows, "df")[rows].min()), variance
+
+    def satterthwaite(self) -> Estimates:
+        return PooledEstimates([each.satterthwaite() for each in self._imputed], self._rule)
 
     def replicates(self) -> Floats:
         raise ReplicateError(

@@ -5,8 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from replicate.arrays import Floats
 from replicate.results.outcome import HIDDEN, numbers, values_of
 from replicate.variances.intervals import critical_value
+
+
+def p_values(rows: pl.DataFrame) -> Floats:
+    """Of Student's t against 0."""
+    from scipy import special
+
+    if "_p_value" in rows.columns:
+        return values_of(rows, "_p_value")
+    errors, df = values_of(rows, "se"), values_of(rows, "df")
+    ratios = np.where((errors > 0) & (df > 0), values_of(rows, "estimate") / errors, np.nan)
+    return np.asarray(2 * special.stdtr(df, -np.abs(ratios)), np.float64)
 
 
 @dataclass(frozen=True)
@@ -22,6 +34,8 @@ class Presentation:
             if self.methods is not None:
                 errors = values_of(rows, "se").reshape(-1, self.methods)
                 after["se"] = [numbers("se_ratio", errors / errors[:, :1])]
+            if "_term" in rows.columns:
+                after["n"] = [numbers("p_value", p_values(rows), rows.get_column("_term").is_not_null().to_numpy())]
             if self.precision:
                 margin = critical_value(values_of(rows, "df"), self.level) * values_of(rows, "se")
                 after["ci_high"] = [

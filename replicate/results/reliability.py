@@ -11,7 +11,7 @@ from replicate.results.notes import Note, render
 from replicate.results.outcome import values_of
 from replicate.variances import intervals
 
-_NUMBERS = ("estimate", "se", "se_ratio", "ci_low", "ci_high", "deff", "moe", "cv", "n_effective")
+_NUMBERS = ("estimate", "se", "se_ratio", "ci_low", "ci_high", "deff", "moe", "cv", "n_effective", "p_value")
 Findings = dict[str, Flags]  # the rows that each reason holds for
 
 

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import polars as pl
 
+from replicate.errors import ReplicateError
 from replicate.results.base import Result
+from replicate.results.text import Caption
 
 
 class TestRow(NamedTuple):
@@ -31,3 +33,17 @@ class Tests(Result):
     """
 
     __test__ = False  # for pytest, which would collect a class of this name
+
+    def __init__(self, frame: pl.DataFrame, caption: Caption, effects: pl.DataFrame | None = None) -> None:
+        super().__init__(frame, caption)
+        self._effects = effects
+
+    def design_effects(self) -> pl.DataFrame:
+        """The generalized design effects of a chi-square hypothesis, largest first, by group and variance method.
+
+        >>> survey.test(rp.independence("tenure", "insured")).design_effects().columns
+        ['variance', 'design_effect']
+        """
+        if self._effects is None or self._effects.is_empty():
+            raise ReplicateError("These tests have no design effects: only those with a Rao-Scott row do.")
+        return self._effects.clone()

@@ -16,6 +16,7 @@ from replicate.statistics.base import Statistic
 from replicate.statistics.scope import Scope
 from replicate.statistics.steps import Steps, together
 from replicate.variances.intervals import Bounds
+from replicate.variances.method import ALONE
 
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
@@ -106,6 +107,8 @@ class Combination(Statistic):
         scope = replace(scope, level_domain=scope.level_domain or scope.domain & self._domain())
         outcomes = yield from together([operand._evaluate(scope) for operand in self._operands()])
         first, last = outcomes[0], outcomes[-1]
+        if first.value.method is not last.value.method:
+            raise ReplicateError(f"Cannot form {self!r}. {ALONE}")
         left = first.value if isinstance(self.left, Statistic) else float(self.left)
         right = last.value if isinstance(self.right, Statistic) else float(self.right)
         terms = self._common_terms(list(first.terms), list(last.terms))

@@ -29,6 +29,10 @@ class Custom(Descriptive):
 
     has_value: ClassVar[type[OfColumn]] = HasValue
 
+    @property
+    def reads_every_column(self) -> bool:
+        return not self.columns
+
     def why_not_linearized(self) -> str | None:
         return _NO_DERIVATIVE
 

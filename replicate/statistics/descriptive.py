@@ -33,6 +33,7 @@ class Descriptive(Statistic):
     ignores_scale: ClassVar[bool] = True  # multiplying all the weights leaves it as it is, as with a mean
     is_average: ClassVar[bool] = False  # so that it can be standardized
     has_value: ClassVar[type[OfColumn]] = HasNumber
+    refits: ClassVar[bool] = False  # it takes a pass over the rows for each step of a fit
 
     @abstractmethod
     def compute(self, scope: Scope) -> Steps[Outcome]: ...
@@ -51,6 +52,10 @@ class Descriptive(Statistic):
     @property
     def uses(self) -> tuple[str, ...]:
         return self.columns
+
+    @property
+    def reads_every_column(self) -> bool:
+        return False
 
     def standardize(self, over: str, standard: Mapping[Any, float]) -> Statistic:
         from replicate.statistics.standardized import Standardized

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -16,6 +17,15 @@ from replicate.variances.method import Method
 from replicate.variances.quantity import Quantity
 
 
+class Columns(Protocol):
+    """What may be known of the data without reading it."""
+
+    def is_text(self, name: str) -> bool: ...
+
+    def others(self) -> tuple[str, ...]:
+        """All the columns but the replicate weights."""
+
+
 @dataclass(frozen=True)
 class Scope:
     method: Method
@@ -23,6 +33,7 @@ class Scope:
     level: float = 0.95
     deff: bool = False
     labels: Labels = field(default_factory=dict)
+    columns: Columns | None = None
     domain: Term = ONE
     level_domain: Term | None = None  # where levels are looked for, if statistics that combine must agree on them
     _extents: dict[Term, Extent] = field(default_factory=dict)  # shared with the scopes that derive from it
@@ -36,16 +47,21 @@ class Scope:
             self._extents[self.domain] = self.degrees.extent(presence)
         return self._extents[self.domain]
 
-    def _reduce(self, request: requests.Totals) -> Steps[tuple[Floats, Floats]]:
+    def reduce(self, request: requests.Totals) -> Steps[tuple[Floats, Floats]]:
         """The full sample's totals, and their deviations."""
-        totals, extent = yield from both(ask(request), self.extent())
-        deviations = self.method.deviations(totals)
+        asked = together([ask(each) for each in (request, *self.method.companions(request))])
+        (totals, *companions), extent = yield from both(asked, self.extent())
+        deviations = self.method.deviations(totals, *companions)
+        if self.degrees.adjusted:
+            # All that a controlled total still shows is rounding.
+            controlled = self.method.variance(deviations) < (3e-13 * totals.full) ** 2
+            deviations = np.where(self.method.groups.repeat(controlled), 0.0, deviations)
         if extent.relative_inflation is not None and self.method.draws is None:
             deviations = deviations * self.method.groups.repeat(np.sqrt(extent.relative_inflation))
         return totals.full, deviations
 
     def totals(self, *terms: Term) -> Steps[Quantity]:
-        full, deviations = yield from self._reduce(requests.Totals(self.domain, terms))
+        full, deviations = yield from self.reduce(requests.Totals(self.domain, terms))
         return Quantity(self.method, full, deviations, lambda at: terms[at].inside(self.domain))
 
     def means(self, *terms: Term) -> Steps[Floats]:
@@ -61,7 +77,7 @@ class Scope:
 
     def table(self, levels: Sequence[Level]) -> Steps[tuple[Quantity, Quantity]]:
         """The total weight in each combination of levels, the last varying fastest, and their sum."""
-        full, deviations = yield from self._reduce(requests.Totals(self.domain, (ONE,), tuple(levels)))
+        full, deviations = yield from self.reduce(requests.Totals(self.domain, (ONE,), tuple(levels)))
 
         def indicator(cell: int) -> Term:
             codes = np.unravel_index(cell, [len(level.levels) for level in levels])
@@ -97,7 +113,7 @@ class Scope:
         """The groups in which a quantity that ignores the scale of the weights cannot show any variance."""
         extent = yield from self.extent()
         known = extent.in_one_sampled_psu
-        if self.degrees.cells is not None:
+        if self.degrees.cells is not None or self.degrees.adjusted:
             return known
         # With no design, one PSU shows as replicates that rescale the domain's weights but leave the estimate still.
         still = (quantity.variance <= (1e-6 * quantity.estimate) ** 2).all(axis=0) & (extent.size > 1)

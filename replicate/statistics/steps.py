@@ -31,8 +31,8 @@ def together(tasks: Sequence[Steps[Result]]) -> Steps[list[Result]]:
             if place not in results:
                 try:
                     requests += next(task) if answers is None else task.send(answers)
-                except StopIteration as finished:
-                    results[place] = finished.value
+                except StopIteration as stop:
+                    results[place] = stop.value
         if len(results) == len(tasks):
             return [results[place] for place in range(len(tasks))]
         answers = yield requests
@@ -48,5 +48,20 @@ def run(task: Steps[Result], answer: Callable[[Sequence[Request[Any]]], Answers]
         requests = next(task)
         while True:
             requests = task.send(answer(requests))
-    except StopIteration as finished:
-        return cast(Result, finished.value)
+    except StopIteration as stop:
+        return cast(Result, stop.value)
+
+
+def at_once(result: Result) -> Steps[Result]:
+    """A task that asks for nothing."""
+    yield from ()
+    return result
+
+
+def finished(task: Steps[Result]) -> Result:
+    """The result of a task that works in memory alone."""
+
+    def refuse(requests: Sequence[Request[Any]]) -> Answers:
+        raise TypeError(f"unexpected requests {requests!r}")
+
+    return run(task, refuse)

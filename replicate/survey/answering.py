@@ -7,6 +7,7 @@ import polars as pl
 
 from replicate.design.declaration import Declaration
 from replicate.design.supplied import SuppliedReplicates
+from replicate.engines.requests import unadjusted
 from replicate.errors import warn
 from replicate.generators.base import first_stage_caveat
 from replicate.hypotheses.base import Hypothesis
@@ -17,8 +18,9 @@ from replicate.results.pooling import PooledEstimates
 from replicate.results.presentation import Presentation
 from replicate.results.tests import Tests
 from replicate.results.text import Caption
-from replicate.survey.analysis import Analysis, Ways
+from replicate.survey.analysis import Analysis
 from replicate.survey.call import Call
+from replicate.survey.passes import Ways
 from replicate.survey.sample import Sample
 from replicate.survey.summary import footnote
 
@@ -33,8 +35,9 @@ class Answering:
     def __post_init__(self) -> None:
         sample, ways = self.samples[0]
         for way in ways:
-            if isinstance(way, SuppliedReplicates) and way.origin and sample.units is not None:
-                for caveat in first_stage_caveat(way.origin, sample.units):
+            base = unadjusted(way)
+            if isinstance(base, SuppliedReplicates) and base.origin and sample.units is not None:
+                for caveat in first_stage_caveat(base.origin, sample.units):
                     warn(caveat)
 
     def _analyses(self, by: tuple[str, ...]) -> list[Analysis]:
@@ -74,4 +77,5 @@ class Answering:
         if last is not None and not self.compared:
             title += f"; replication by {last.label}"
         (analysis,) = self._analyses(self.call.by)
-        return Tests(analysis.tests(hypothesis, compared=self.compared), self._caption(title, None))
+        frame, effects = analysis.tests(hypothesis, compared=self.compared)
+        return Tests(frame, self._caption(title, None), effects)

@@ -15,7 +15,6 @@ from replicate.io.plan import Plan, named
 from replicate.io.source import Source
 from replicate.statistics.base import Statistic
 from replicate.statistics.combining import Restricted
-from replicate.statistics.custom import Custom
 from replicate.statistics.descriptive import Descriptive
 
 
@@ -56,6 +55,8 @@ class Call:
         self.where = None if where is None else Condition.of(where)
         self._parts = [part for statistic in self.statistics for part in statistic._walk()]
         self._leaves = [part for part in self._parts if isinstance(part, Descriptive)]
+        # Whether it fits a model to the rows, step by step.
+        self.refits = subject._refits if isinstance(subject, Hypothesis) else any(leaf.refits for leaf in self._leaves)
         written = [*self.by, *(name for leaf in self._leaves for name in leaf.uses)]
         written += subject._columns if isinstance(subject, Hypothesis) else ()
         self._actual = dict(zip(written, resolve_names(written, [*source.names, *declaration.plausible]), strict=True))
@@ -76,7 +77,7 @@ class Call:
         source = self._source
         if self._declaration.plausible:
             source = source.with_columns(versions(self._declaration.plausible, source)[0])
-        if any(isinstance(leaf, Custom) and not leaf.columns for leaf in self._leaves):
+        if any(leaf.reads_every_column for leaf in self._leaves):
             return source.names
         conditions = [self.where, *(part.condition for part in self._parts if isinstance(part, Restricted))]
         plans = [Plan([], keep=translate(each.expression, source)) for each in conditions if each is not None]

@@ -103,6 +103,8 @@ def declare(source: Source, given: Arguments, base: Declaration | None = None) -
         _design(source, base.design or Design(), given),
     )
     unknown = supplied is not None and base.design is None and not design.columns
+    if declared.weight != base.weight and base.adjustment.done:
+        declared = replace(declared, adjustment=replace(base.adjustment, done=(), base_weight=None))
     declared = replace(declared, design=None if unknown else design, supplied=supplied)
     declared.check(source.names)
     return source, declared

@@ -3,25 +3,26 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from replicate import limits, progress
-from replicate.arrays import Floats, blocks
+from replicate.arrays import blocks
 from replicate.design import description
-from replicate.design.declaration import Declaration
+from replicate.design.declaration import Adjustment, Declaration
 from replicate.design.supplied import SuppliedReplicates
 from replicate.design.units import Units
 from replicate.engines.batch import Batch
-from replicate.engines.requests import Replicates
+from replicate.engines.requests import Replicates, unadjusted
 from replicate.engines.rows import Rows
-from replicate.engines.supplied import SuppliedWeights
-from replicate.engines.validation import check_replicate_columns, not_finite, weights_or_nan
+from replicate.engines.validation import check_replicate_columns, not_finite
+from replicate.engines.weights import ReplicateWeights
 from replicate.errors import ReplicateError, listing
 from replicate.generators.base import GeneratedReplicates, require_few_replicates
 from replicate.io import stored
-from replicate.io.plan import named
+from replicate.io.plan import named, unused_name
 from replicate.survey.sample import Sample
 from replicate.variances.degrees import Degrees
 
@@ -45,6 +46,13 @@ class Materializer:
         # The survey's own repw columns are written anew. All other columns stay as they are.
         replaced = {name for name in declaration.replicate_columns if re.fullmatch("repw[0-9]+", name)}
         self.kept = [name for name in sample.source.names if name not in replaced]
+        # An adjusted weight takes the declared one's column, which the replicates then match. The base weight is kept.
+        old = declaration.adjustment
+        self.adjusted = self.base = None
+        if old.steps:
+            self.adjusted = old.written_as or declaration.weight or unused_name("weight", sample.source.names)
+            if self.adjusted == declaration.weight and not old.done:
+                self.base = unused_name(f"{self.adjusted}_base", sample.source.names)
         new = set(self.names)
         if clashes := [name for name in self.kept if name.lower() in new]:
             raise ReplicateError(
@@ -53,7 +61,7 @@ class Materializer:
             )
 
     def description(self) -> str:
-        replicates, written, units = self.replicates, None, self._counted
+        replicates, written, units = unadjusted(self.replicates), None, self._counted
         if isinstance(replicates, GeneratedReplicates):
             fay = getattr(replicates.generator, "fay", None)
             written = SuppliedReplicates((), False, replicates.method, fay, replicates.coefficients, replicates.label)
@@ -62,39 +70,51 @@ class Materializer:
         written = written and replace(written, columns=tuple(self.names), are_factors=False)
         degrees = Degrees(None, len(self.names) or None, self.declaration.df)
         df = degrees.rule(None if units is None else np.array([float(units.df)]), 1)[0]
-        return description.encode(replace(self.declaration, supplied=written), df)
+        declaration, old = replace(self.declaration, supplied=written), self.declaration.adjustment
+        if self.adjusted is not None:
+            base = old.base_weight if old.done else self.base or declaration.weight
+            done = Adjustment((), (*old.done, *old.steps), base, old.columns)
+            declaration = replace(declaration, weight=self.adjusted, adjustment=done)
+        return description.encode(declaration, df)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return Rows(self.sample.source, self.declaration.weight, self.sample.units, (), None, self.sample.factor)
+
+    @cached_property
+    def _weights(self) -> ReplicateWeights | None:
+        return None if self.replicates is None else ReplicateWeights(self._rows, self.replicates)
 
     def checked_batches(self, columns: Sequence[str]) -> Iterator[Batch]:
         """The rows, with `columns`, once their weights have passed the checks that an estimate would make."""
-        source, replicates = self.sample.source, self.replicates
-        rows = Rows(source, self.declaration.weight, self.sample.units, (), None)
-        supplied = SuppliedWeights(rows, replicates) if isinstance(replicates, SuppliedReplicates) else None
-        names = () if supplied is None else supplied.replicates.columns
-        for batch in rows.batches([], columns, names):
-            if len(batch.weight) and supplied is not None:
+        source, weights = self.sample.source, self._weights
+        terms, names = ((), ()) if weights is None else (weights.terms, weights.columns)
+        for batch in self._rows.batches(terms, columns, names):
+            with np.errstate(all="ignore"):
+                checked = len(batch.weight)
+            if checked and weights is not None:
                 check_replicate_columns(source, not_finite(batch.frame, names))
-                supplied.check_scale(batch, names)
+                weights.check_scale(batch, names)
             progress.report("Writing rows", batch.offset, None if source.frame is None else len(source.frame))
             yield batch
 
-    def _weights(self, batch: Batch, span: slice) -> Floats:
-        """Replicates x rows."""
-        replicates, main = self.replicates, batch.weight[span]
-        if isinstance(replicates, GeneratedReplicates):
-            factors = replicates.take(replicates.units.psu_of_unit[batch.unit[span]], range(len(self.names)))
-            return np.multiply(factors.T, main, order="C")
-        assert replicates is not None
-        values = np.array([weights_or_nan(batch.frame[name][span]) for name in replicates.columns], dtype=np.float64)
-        return values * main if replicates.are_factors else values
+    def _data(self, batch: Batch) -> pl.DataFrame:
+        data = batch.frame.select(named(*self.kept))
+        if self.adjusted is None:
+            return data
+        base = [] if self.base is None else [data.get_column(self.adjusted).alias(self.base)]
+        return data.with_columns(pl.Series(self.adjusted, batch.weight, dtype=pl.Float64), *base)
 
     def batches(self) -> Iterator[pl.DataFrame]:
         for batch in self.checked_batches(self.sample.source.names):
             if not batch.size:
                 raise ReplicateError(f"There are no rows in {self.sample.source.label}, so there is nothing to write.")
-            for block in blocks(batch.size, 2 * len(self.names)):
+            data, weights = self._data(batch), None if self._weights is None else self._weights.of(batch)
+            for block in blocks(batch.size, (8 if self.adjusted else 2) * len(self.names)):
                 span = slice(block.start, block.stop)
-                weights = zip(self.names, self._weights(batch, span), strict=True) if self.names else ()
-                yield batch.frame[span].select(named(*self.kept)).hstack([pl.Series(*column) for column in weights])
+                with np.errstate(all="ignore"):
+                    columns = () if weights is None else weights.take(span, np.arange(len(self.names)))
+                yield data[span].hstack([pl.Series(*column) for column in zip(self.names, columns, strict=True)])
 
     def to_polars(self) -> pl.DataFrame:
         limits.require_within(

@@ -4,64 +4,71 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from replicate import limits
-from replicate.design.declaration import Declaration
+from replicate.design.declaration import Declaration, Design
 from replicate.design.imputations import unstack, versions
 from replicate.design.units import Units
+from replicate.engines.terms import ONE, Term
 from replicate.errors import ReplicateError, warn
 from replicate.generators.base import GeneratedReplicates, Generator
 from replicate.io.source import Source
 from replicate.survey.call import Call
+from replicate.variances.calibrated import Controls
 
 
 @dataclass(frozen=True)
 class Sample:
     source: Source
     units: Units | None
+    factor: Term = ONE  # by which weighting steps multiply the main weight
+    controls: Controls | None = None  # what linearization needs to know of those steps
 
 
 class Sampler:
     """Finds the units. For rows in memory it does so once; a file or a table may change, and is read again."""
 
-    def __init__(self, declaration: Declaration) -> None:
-        self._declaration = declaration
+    def __init__(self) -> None:
         self._units: dict[bool, Units] = {}
 
-    def sample(self, source: Source, columns: Callable[[], Sequence[str]], *, numbered: bool) -> Sample:
+    def sample(
+        self, source: Source, declaration: Declaration, columns: Callable[[], Sequence[str]], *, numbered: bool
+    ) -> Sample:
         """`numbered` asks that rows which are their own PSUs be numbered by content, as a generator needs."""
-        design = self._declaration.design
+        design = declaration.design
         if design is None:
             return Sample(source, None)
         numbered = numbered and not design.psu
         if not design.psu and not source.ordered:
             # Position alone tells these PSUs apart, so every pass must see the rows in one order.
-            source = source.pinned(source.names if numbered else [*columns(), *self._declaration.columns])
+            source = source.pinned(source.names if numbered else [*columns(), *declaration.columns])
         units = self._units.get(numbered)
         if units is None:
-            units = Units(source, design, self._declaration.replicate_columns if numbered else None)
+            units = Units(source, design, declaration.replicate_columns if numbered else None)
             if source.frame is not None:
                 self._units[numbered] = units
         return Sample(source, units)
 
-    def _must_number(self, source: Source, generators: Sequence[Generator]) -> bool:
+    def _must_number(self, source: Source, design: Design | None, generators: Sequence[Generator]) -> bool:
         """Sorting many rows is slow, and of no use to a jackknife with too many replicates ever to be written."""
-        design = self._declaration.design
         if not generators or design is None or design.psu or any(each._depends_on_order() for each in generators):
             return bool(generators)
         return source.count_rows() <= limits.REPLICATES
 
-    def samples(self, source: Source, call: Call | None, generators: Sequence[Generator]) -> list[Sample]:
+    def samples(
+        self, source: Source, declaration: Declaration, call: Call | None, generators: Sequence[Generator]
+    ) -> list[Sample]:
         """One, or one for each imputation that the call has to pool."""
-        numbered = self._must_number(source, generators)
-        declaration, plausible = self._declaration, {} if call is None else call.plausible
+        numbered = self._must_number(source, declaration.design, generators)
+        plausible = {} if call is None else call.plausible
         columns: Callable[[], Sequence[str]] = (lambda: source.names) if call is None else call.columns
-        pooled = call is not None and (plausible or declaration.imputation is not None)
-        if pooled and source.frame is None and not source.reads_quickly:
-            # Each imputation takes its own passes, so parse the file once. A generator may read any column.
+        repeats = call is not None and (plausible or declaration.imputation is not None or call.refits)
+        if repeats and source.frame is None and not source.reads_quickly:
+            # Each imputation, and each step of a fit, takes its own passes, so parse the file once. A generator may
+            # read any column.
             source = source.copied(source.names if numbered else [*columns(), *declaration.columns])
         if declaration.imputation is not None:
             parts = unstack(source, declaration.imputation)[: 1 if call is None else None]
-            return [Sampler(declaration).sample(part, columns, numbered=numbered) for part in parts]
-        sample = self.sample(source, columns, numbered=numbered)
+            return [Sampler().sample(part, declaration, columns, numbered=numbered) for part in parts]
+        sample = self.sample(source, declaration, columns, numbered=numbered)
         each_version = versions(plausible, sample.source)
         return [Sample(sample.source.with_columns(version), sample.units) for version in each_version] or [sample]
 

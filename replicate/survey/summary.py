@@ -3,16 +3,18 @@
 from collections.abc import Sequence
 
 from replicate.design.declaration import Declaration
-from replicate.engines.requests import Replicates
+from replicate.engines.requests import Replicates, unadjusted
 from replicate.errors import counted, listing
 from replicate.generators.base import GeneratedReplicates
 from replicate.io.source import Source
 from replicate.results.text import printable
+from replicate.weighting.stored import from_stored
 
 _SAMPLING_VARIANCE = {"mean": "the mean of their sampling variances", "first": "the sampling variance of the first"}
 
 
 def _replicate_lines(replicates: Replicates, center: str) -> dict[str, str]:
+    replicates = unadjusted(replicates)
     low, high = replicates.coefficients.min(), replicates.coefficients.max()
     lines = {"replicates": f"{len(replicates.coefficients):,}, {replicates.label}"}
     if not isinstance(replicates, GeneratedReplicates):
@@ -21,6 +23,11 @@ def _replicate_lines(replicates: Replicates, center: str) -> dict[str, str]:
     lines["coefficients"] = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
     lines["center"] = center
     return lines
+
+
+def _steps_text(declaration: Declaration) -> str:
+    steps = (*declaration.adjustment.done, *declaration.adjustment.steps)
+    return ", then ".join(repr(from_stored(step)) for step in steps)
 
 
 def _df_line(declaration: Declaration, replicates: Replicates | None) -> str:
@@ -37,6 +44,8 @@ def summary(source: Source, declaration: Declaration, replicates: Replicates | N
     design, weight = declaration.design, declaration.weight
     lines = {} if declaration.preset is None else {"preset": declaration.preset}
     lines["weight"] = "1 in every row" if weight is None else repr(weight)
+    if declaration.adjustment:
+        lines["adjusted"] = _steps_text(declaration)
     if design is not None:
         lines["strata"] = listing(design.strata) or "none"
         lines["psu"] = listing(design.psu) or "each row"
@@ -81,6 +90,7 @@ def footnote(
 ) -> str:
     sentences = [] if declaration.preset is None else [f"Preset {declaration.preset}"]
     sentences.append("Unweighted" if declaration.weight is None else f"Weight {declaration.weight!r}")
+    sentences += [f"Adjusted by {_steps_text(declaration)}"] if declaration.adjustment else []
     sentences += [] if where is None else [f"Domain: {where}"]
     sentences.append(f"Variance by {' and by '.join(_way_text(declaration, way) for way in ways)}")
     if imputations > 1:

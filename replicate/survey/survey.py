@@ -3,15 +3,17 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, overload
 
 import polars as pl
 
 from replicate.arrays import Floats
+from replicate.design.declaration import Declaration
 from replicate.engines.requests import Replicates
 from replicate.errors import ReplicateError, require_choice
-from replicate.generators.base import GeneratedReplicates, Generator
+from replicate.generators.base import Generator
 from replicate.generators.jackknife import jackknife
 from replicate.hypotheses.base import Hypothesis
 from replicate.io.expressions import Expression, require_expression
@@ -27,9 +29,10 @@ from replicate.survey.answering import Answering
 from replicate.survey.call import Call
 from replicate.survey.declaring import declare
 from replicate.survey.extending import derive, join
-from replicate.survey.materialize import Materializer, column_count
 from replicate.survey.sample import Sample, Sampler, generate, require_design, require_generator
+from replicate.survey.setup import Setup
 from replicate.survey.summary import summary
+from replicate.weighting.base import Step
 
 Names = str | Sequence[str] | None
 
@@ -87,16 +90,27 @@ class Survey:
     ) -> None:
         self._given = {name: value for name, value in locals().items() if name not in ("self", "data")}
         with closing_reads():
-            self._source, self._declaration = declare(open_source(data), self._given)
-        self._sampler = Sampler(self._declaration)
-        self._generated: GeneratedReplicates | None = None
+            self._setup = Setup(*declare(open_source(data), self._given), Sampler())
 
     def __repr__(self) -> str:
         return summary(self._source, self._declaration, self._replicates)
 
     @property
+    def _source(self) -> Source:
+        return self._setup.source
+
+    @property
+    def _declaration(self) -> Declaration:
+        return self._setup.declaration
+
+    @property
     def _replicates(self) -> Replicates | None:
-        return self._generated or self._declaration.supplied
+        return self._setup.replicates
+
+    def _with(self, setup: Setup) -> "Survey":
+        changed = copy.copy(self)
+        changed._setup = setup
+        return changed
 
     @property
     def coefficients(self) -> list[float]:
@@ -107,15 +121,6 @@ class Survey:
         """
         return [] if self._replicates is None else self._replicates.coefficients.tolist()
 
-    def _samples(self, call: Call | None, generators: Sequence[Generator] = ()) -> list[Sample]:
-        own = [] if self._generated is None else [self._generated.generator]
-        return self._sampler.samples(self._source, call, [*own, *generators])
-
-    def _replicates_for(self, sample: Sample) -> Replicates | None:
-        if self._generated is not None and sample.units is not self._generated.units:
-            return generate(self._generated.generator, sample, quietly=True)  # a file is read anew for each call
-        return self._replicates
-
     @closing_reads()
     def with_replicates(self, generator: Generator) -> "Survey":
         """The survey with replicates generated from its design, in place of any that it had.
@@ -123,15 +128,19 @@ class Survey:
         >>> survey.with_replicates(rp.brr(fay=0.5)).estimate(rp.mean("income")).to_polars().height
         1
         """
-        self._check_generators([generator])
-        changed = copy.copy(self)
-        changed._generated = generate(generator, self._samples(None, [generator])[0])
-        return changed
+        return self._with(self._setup.with_replicates(generator))
 
-    def _check_generators(self, generators: Sequence[object]) -> None:
-        for generator in generators:
-            resolve_names(require_generator(generator)._columns(), self._source.names)
-            require_design(self._declaration, "Generating replicates")
+    @closing_reads()
+    def adjust(self, *steps: Step) -> "Survey":
+        """The survey with its weights adjusted by each step in turn, in the full sample and in every replicate.
+
+        Replicates that are generated later go through the same steps, and linearization reflects them.
+
+        >>> raked = survey.adjust(rp.rake({"tenure": {"own": 0.6, "rent": 0.35, "other": 0.05}}))
+        >>> raked.estimate(rp.proportion("tenure")).to_polars()["estimate"].round(9).to_list()
+        [0.05, 0.6, 0.35]
+        """
+        return self._with(self._setup.with_steps(steps))
 
     def with_columns(self, /, **named: Expression) -> "Survey":
         """The survey with more columns, each given as SQL text or a Polars expression.
@@ -140,7 +149,8 @@ class Survey:
         >>> derived.estimate(rp.mean("per_head"), by="large").to_polars().height
         2
         """
-        ordering = resolve_names(self._generated.generator._columns() if self._generated else (), self._source.names)
+        generated = self._setup.generated
+        ordering = resolve_names(generated.generator._columns() if generated else (), self._source.names)
         in_use = {*self._declaration.columns, *self._declaration.plausible_columns, *ordering}
         for name, expression in named.items():
             require_expression(name, expression)
@@ -149,10 +159,10 @@ class Survey:
                     f"Column {name!r} is part of the design or the weights, and cannot be replaced. Choose another "
                     "name, or change the column before declaring the survey."
                 )
-        changed = copy.copy(self)
-        if named:
-            changed._source, changed._declaration = derive(self._source, self._declaration, named)
-        return changed
+        if not named:
+            return self
+        source, declaration = derive(self._source, self._declaration, named)
+        return self._with(replace(self._setup, source=source, declaration=declaration))
 
     @closing_reads()
     def join_replicates(
@@ -183,9 +193,8 @@ class Survey:
         # What was given before still overrules a preset. The rest is in the declaration.
         kept = ("weight", "center", "df", "imputation", "sampling_variance", "labels")
         given = {name: value if name in kept else None for name, value in self._given.items()} | arguments
-        changed = copy.copy(self)
-        changed._source, changed._declaration = join(self._source, self._declaration, data, on, given)
-        changed._given, changed._sampler, changed._generated = given, Sampler(changed._declaration), None
+        changed = self._with(Setup(*join(self._source, self._declaration, data, on, given), Sampler()))
+        changed._given = given
         return changed
 
     @closing_reads()
@@ -222,7 +231,9 @@ class Survey:
         if linearized:
             require_design(self._declaration, "Linearization")
             call.require_linearizable()
-        samples = [(sample, [None if linearized else self._replicates_for(sample)]) for sample in self._samples(call)]
+        samples = self._setup.prepared(
+            call, lambda sample, _: [None if linearized else self._setup.replicates_for(sample)]
+        )
         return Answering(self._declaration, call, samples).estimates(deff=deff, precision=precision, overall=overall)
 
     @closing_reads()
@@ -237,13 +248,9 @@ class Survey:
         """
         call = Call(self._source, self._declaration, hypothesis, by, where)
         call.require_complete()
-        (sample,) = self._samples(call)
-        ways: list[Replicates | None] = [] if sample.units is None else [None]
-        if self._replicates is not None:
-            ways.append(self._replicates_for(sample))
-        elif sample.units is not None and sample.units.strata.size:
-            ways.append(generate(jackknife(), sample))
-        return Answering(self._declaration, call, [(sample, ways)]).tests(hypothesis)
+        setup = self._setup.unwound() if self._replicates is None else self._setup
+        samples = setup.prepared(call, lambda sample, _: setup.ways_of_testing(sample, call))
+        return Answering(setup.declaration, call, samples).tests(hypothesis)
 
     @overload
     def compare(
@@ -304,35 +311,26 @@ class Survey:
         if isinstance(methods, str) or not isinstance(methods, Sequence):
             raise ReplicateError(f"methods takes a list, such as [rp.brr(), rp.jackknife()], not {methods!r}.")
         generators = [require_generator(method) for method in methods if method != "own"]
-        self._check_generators(generators)
+        self._setup.check_generators(generators)
+        setup = self._setup.unwound() if generators else self._setup
+        if "own" in methods and setup is not self._setup:
+            raise ReplicateError(
+                "These written replicates have been adjusted, and new ones start from the base weight. Compare 'own' "
+                "and the generators in two calls."
+            )
         if "own" in methods and self._replicates is None:
             raise ReplicateError("This survey has no replicates of its own. Take 'own' out of methods.")
 
         def ways(sample: Sample, quietly: bool) -> list[Replicates | None]:
             return [None] + [
-                self._replicates_for(sample) if isinstance(each, str) else generate(each, sample, quietly=quietly)
+                setup.replicates_for(sample) if isinstance(each, str) else generate(each, sample, quietly=quietly)
                 for each in methods
             ]
 
-        samples = [(sample, ways(sample, place > 0)) for place, sample in enumerate(self._samples(call, generators))]
-        answering = Answering(self._declaration, call, samples, compared=True)
+        answering = Answering(setup.declaration, call, setup.prepared(call, ways, generators), compared=True)
         if hypothesis is not None:
             return answering.tests(hypothesis)
         return answering.estimates(deff=deff, precision=precision, overall=overall)
-
-    def _materializer(self, source: Source) -> Materializer:
-        column_count(self._replicates)  # before any row is read
-        design = self._declaration.design
-        if self._declaration.imputation is None or design is None or design.psu:
-            sample = self._sampler.sample(source, lambda: source.names, numbered=self._generated is not None)
-            return Materializer(sample, self._declaration, self._replicates_for(sample), sample.units)
-        if self._generated is not None:
-            raise ReplicateError(
-                "A respondent needs the same replicate weights in every imputation, and nothing tells which rows are "
-                "the same respondent's. Name the column that does, as psu=."
-            )
-        # The rows of one imputation are the PSUs.
-        return Materializer(Sample(source, None), self._declaration, self._replicates, self._samples(None)[0].units)
 
     @closing_reads()
     def to_polars(self) -> pl.DataFrame:
@@ -344,7 +342,7 @@ class Survey:
         >>> rp.Survey(frame).coefficients == survey.with_replicates(rp.brr()).coefficients
         True
         """
-        return self._materializer(self._source).to_polars()
+        return self._setup.materializer(self._source).to_polars()
 
     @closing_reads()
     def write(self, destination: str | os.PathLike[str] | Table, *, overwrite: bool = False) -> None:
@@ -360,9 +358,9 @@ class Survey:
         if isinstance(destination, Table):
             from replicate.survey.materialize_duckdb import write_table
 
-            write_table(self._source, self._declaration, self._materializer, destination, overwrite=overwrite)
+            write_table(self._source, self._declaration, self._setup.materializer, destination, overwrite=overwrite)
         elif isinstance(destination, str | os.PathLike):
-            materializer, path = self._materializer(self._source), Path(destination).expanduser()
+            materializer, path = self._setup.materializer(self._source), Path(destination).expanduser()
             write_file(materializer.batches(), path, materializer.description(), overwrite=overwrite)
         else:
             raise ReplicateError(f"write takes a path or rp.table(connection, name), not {destination!r}.")

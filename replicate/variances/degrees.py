@@ -35,6 +35,7 @@ class Degrees:
     cells: Cells | None
     replicates: int | None  # their number, under replication
     declared: float | None
+    adjusted: bool = False  # whether the weights are, so that every stratum bears on every domain
 
     def rule(self, design_df: Floats | None, size: int) -> Floats:
         if self.declared is not None:
@@ -60,7 +61,7 @@ class Degrees:
         firsts = Runs.of_equal(group, stratum).starts
         group, stratum = group[firsts], stratum[firsts]
         strata, inflation = count_by(group, size), None
-        if units.design.lonely == "average" and units.stages[0].lonely.any():
+        if units.design.lonely == "average" and not self.adjusted and units.stages[0].lonely.any():
             others = strata - count_by(group[units.stages[0].lonely[stratum]], size)
             inflation = np.where(strata > 0, strata / np.where(others > 0, others, np.nan) / units.strata.inflation, 1)
         sampled = count_by(group[units.stages[0].fraction[stratum] < 1], size) > 0

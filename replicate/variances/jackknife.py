@@ -64,7 +64,7 @@ class Jackknife(Replication):
         # A draw that stands for no replicate counts for nothing, so any will do.
         return np.minimum(chosen.astype(np.intp), self.count - 1)
 
-    def deviations(self, totals: Reduction) -> Floats:
+    def deviations(self, totals: Reduction, *companions: Reduction) -> Floats:
         assert totals.cells is not None
         by_slot, raised = self._slots.totals(totals.cells), self._factors.raised[self._slots.stratum]
         raising = self._slots.by_stratum.sum(by_slot) * (raised - 1)

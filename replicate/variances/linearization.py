@@ -24,10 +24,10 @@ class Linearization(Method):
     name = label = "linearization"
 
     def __init__(self, slots: SlotCells) -> None:
-        self._slots, self._cells, self.groups = slots, slots.cells, slots.cells.groups
+        self._slots, self.cells, self.groups = slots, slots.cells, slots.cells.groups
         self._later_scales = slots.cells.units.later_scales
 
-    def deviations(self, totals: Reduction) -> Floats:
+    def deviations(self, totals: Reduction, *companions: Reduction) -> Floats:
         assert totals.cells is not None
         return totals.cells
 
@@ -38,8 +38,8 @@ class Linearization(Method):
         yield from _centered_roots(
             slots.totals(deviations), slots.groups, slots.by_stratum, slots.stratum_groups, count, scale
         )
-        scores, groups, unit = deviations, self.groups, self._cells.unit
-        for stage, scales in reversed(list(zip(self._cells.units.stages[1:], self._later_scales, strict=True))):
+        scores, groups, unit = deviations, self.groups, self.cells.unit
+        for stage, scales in reversed(list(zip(self.cells.units.stages[1:], self._later_scales, strict=True))):
             parent = stage.members.index[unit]
             parents = Runs.of_equal(groups.index, parent)
             unit, parent_groups = parent[parents.starts], Runs(count_by(groups.index[parents.starts], len(groups)))
@@ -52,14 +52,26 @@ class Linearization(Method):
         # A group that lies wholly in strata taken whole has no roots, and must not turn undefined scores into 0.
         return super().variance(deviations) + 0 * self.groups.sum(deviations)
 
+    def unstratified_covariance(self, deviations: Floats) -> Floats:
+        totals = self.cells.by_psu(deviations)[1]
+        covariance: Floats = totals @ totals.T
+        return covariance
+
+    def effective_df(self, deviations: Floats) -> Floats:
+        # Every PSU has its cell here, so the first root holds all of the first stage.
+        strata, (_, root) = self._slots.strata.slots, next(self.roots(deviations))
+        parts = strata.sum(root * root)
+        df: Floats = self.variance(deviations)[:, 0] ** 2 / (parts**2 / (strata.lengths - 1)).sum(axis=1)
+        return df
+
     def spread(self, deviations: Floats, group: int) -> Floats:
-        span, scores = self.groups.span(group), np.zeros(len(self._cells.units))
-        scores[self._cells.unit[span]] = deviations[span]
+        span, scores = self.groups.span(group), np.zeros(len(self.cells.units))
+        scores[self.cells.unit[span]] = deviations[span]
         return scores
 
     @cached_property
     def _whole(self) -> Method:
-        units = self._cells.units
+        units = self.cells.units
         return Linearization(SlotCells(Cells(units, Runs(np.array([len(units)])), np.arange(len(units)))))
 
     def whole(self) -> Method:

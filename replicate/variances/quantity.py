@@ -1,13 +1,13 @@
 """An estimate that carries its own sampling variation through arithmetic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from replicate.arrays import Flags, Floats
-from replicate.engines.terms import PerGroup, Term
+from replicate.arrays import Flags, Floats, Packed
+from replicate.engines.terms import Combination, PerGroup, Term
 from replicate.variances.method import Method
 
 Influence = Callable[[int], Term]
@@ -42,6 +42,20 @@ class Quantity:
             influence and (lambda _: influence(term)),
         )
 
+    @classmethod
+    def stacked(cls, parts: Sequence["Quantity"]) -> "Quantity":
+        places = [(part.influence, term) for part in parts for term in range(len(part))]
+
+        def influence(term: int) -> Term:
+            own, place = places[term]
+            assert own is not None
+            return own(place)
+
+        estimate, deviations = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("estimate", "deviations")
+        )
+        return cls(parts[0].method, estimate, deviations, influence if all(own for own, _ in places) else None)
+
     def head(self, terms: int) -> "Quantity":
         return replace(self, estimate=self.estimate[:terms], deviations=self.deviations[:terms])
 
@@ -67,9 +81,20 @@ class Quantity:
             return self
         return replace(self.without_variance(where), estimate=np.where(where, np.nan, self.estimate))
 
-    @property
-    def _is_exact(self) -> bool:
-        return self.method.name == "replication"
+    def mapped(self, matrices: Floats) -> "Quantity":
+        """Linear combinations of the terms, by a matrix for each group: groups x new terms x terms."""
+        deviations, influence = np.empty((matrices.shape[1], self.deviations.shape[1])), self.influence
+        for group, matrix in enumerate(matrices):
+            span = self.method.groups.span(group)
+            deviations[:, span] = matrix @ self.deviations[:, span]
+
+        def combined(term: int) -> Term:
+            assert influence is not None
+            return Combination(tuple(map(influence, range(len(self)))), Packed.of(np.nan_to_num(matrices[:, term])))
+
+        return Quantity(
+            self.method, np.einsum("gnt,tg->ng", matrices, self.estimate), deviations, influence and combined
+        )
 
     def _per_draw(self, values: Floats) -> Floats:
         return values if len(self.method.groups) == 1 else self.method.groups.repeat(values)
@@ -107,7 +132,7 @@ class Quantity:
         if not isinstance(other, Quantity):
             factor = self._per_draw(other) if isinstance(other, np.ndarray) else other
             return self._derived(self.estimate * other, self.deviations * factor, (self, other))
-        moved = other.replicates if self._is_exact else self._per_draw(other.estimate)
+        moved = other.replicates if self.method.is_exact else self._per_draw(other.estimate)
         deviations = self.deviations * moved + self._per_draw(self.estimate) * other.deviations
         return self._derived(self.estimate * other.estimate, deviations, (self, other.estimate), (other, self.estimate))
 
@@ -117,7 +142,7 @@ class Quantity:
         if not isinstance(other, Quantity):
             return self * float(np.divide(1, other))
         ratio = self.estimate / other.estimate
-        divisor = other.replicates if self._is_exact else self._per_draw(other.estimate)
+        divisor = other.replicates if self.method.is_exact else self._per_draw(other.estimate)
         deviations = (self.deviations - self._per_draw(ratio) * other.deviations) / divisor
         return self._derived(ratio, deviations, (self, 1 / other.estimate), (other, -ratio / other.estimate))
 
@@ -126,6 +151,6 @@ class Quantity:
 
     def __pow__(self, exponent: float) -> "Quantity":
         estimate, slope = self.estimate**exponent, exponent * self.estimate ** (exponent - 1)
-        if self._is_exact:
+        if self.method.is_exact:
             return self._derived(estimate, self.replicates**exponent - self._per_draw(estimate), (self, slope))
         return self._derived(estimate, self.deviations * self._per_draw(slope), (self, slope))

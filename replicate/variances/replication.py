@@ -27,7 +27,7 @@ def require_room_for_draws(count: int) -> None:
 class Replication(Method):
     """Every replicate is a draw of every group. The totals come from the engine, for supplied weights."""
 
-    name = "replication"
+    name, is_exact = "replication", True
 
     def __init__(self, replicates: Replicates, center: str, group_count: int) -> None:
         self.replicates, self.center, self.label = replicates, center, replicates.label
@@ -55,7 +55,7 @@ class Replication(Method):
         """How many replicates each draw stands for."""
         return np.ones(self.count * len(self.groups), dtype=np.intp)
 
-    def deviations(self, totals: Reduction) -> Floats:
+    def deviations(self, totals: Reduction, *companions: Reduction) -> Floats:
         assert totals.supplied is not None
         return (totals.supplied - totals.full[:, :, None]).reshape(len(totals.full), self.count * len(self.groups))
 
@@ -94,7 +94,7 @@ class FactorReplication(Replication):
         super().__init__(replicates, center, len(slots.groups))
         self._factors, self._slots = replicates.factors, slots
 
-    def deviations(self, totals: Reduction) -> Floats:
+    def deviations(self, totals: Reduction, *companions: Reduction) -> Floats:
         assert totals.cells is not None
         slots, by_slot = self._slots, self._slots.totals(totals.cells)
         terms, groups, size = len(by_slot), len(self.groups), slots.strata.size

@@ -3,16 +3,22 @@
 import numpy as np
 
 from replicate.arrays import Floats
-from replicate.hypotheses.rao_scott import f_row
 from replicate.results.tests import TestRow
 
 METHODS = ("wald_f", "adjusted_wald_f")
 
 
-def _quadratic_form(values: Floats, covariance: Floats) -> float | None:
+def f_row(method: str, variance: str | None, statistic: float, df: float, denominator: float) -> TestRow:
+    from scipy import special
+
+    tail = special.chdtrc(df, statistic * df) if np.isinf(denominator) else special.fdtrc(df, denominator, statistic)
+    return TestRow(method, variance, statistic, df, denominator, float(tail))
+
+
+def quadratic_form(values: Floats, covariance: Floats) -> float | None:
     """values' covariance^-1 values, or None if the covariance is singular."""
     variances = np.diag(covariance)
-    if not (variances > 0).all():
+    if not ((variances > 0).all() and np.isfinite(covariance).all()):
         return None
     scale = np.sqrt(variances)
     eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
@@ -23,12 +29,18 @@ def _quadratic_form(values: Floats, covariance: Floats) -> float | None:
 
 def wald(values: Floats, covariance: Floats, design_df: float, variance: str) -> list[TestRow]:
     df = len(values)
-    form = _quadratic_form(values, covariance) if df <= design_df else None
+    form = quadratic_form(values, covariance) if df <= design_df else None
     if form is None:
         reason = "is singular" if df <= design_df else f"has only {design_df:g} degrees of freedom"
         note = f"no test: the covariance of the {df} contrasts {reason}"
         return [TestRow(method, variance, df=df, note=note) for method in METHODS]
-    return [
+    rows = [
         f_row(METHODS[0], variance, form / df, df, design_df),
         f_row(METHODS[1], variance, form / df * (1 - (df - 1) / design_df), df, design_df - df + 1),
+    ]
+    # Thomas and Rao (1987): the covariance is then too unsteady to invert.
+    if not 3 <= df > design_df / 3:
+        return rows
+    return [
+        row._replace(note=f"unstable: {df} contrasts are many for {design_df:g} degrees of freedom") for row in rows
     ]

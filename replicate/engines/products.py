@@ -1,0 +1,182 @@
+"""Collectors for models. They take a batch group by group, a few thousand rows at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replicate import limits
+from replicate.arrays import Flags, Floats, Integers, add_by, all_finite, blocks
+from replicate.engines.accumulator import in_threads
+from replicate.engines.batch import Batch
+from replicate.engines.collectors import Answers
+from replicate.engines.kernel import Kernel
+from replicate.engines.program import Known, Program
+from replicate.engines.requests import AtParameters, FunctionTotals, Peaks, ProductTotals
+from replicate.engines.rows import Rows
+from replicate.engines.terms import HasValue, Term
+from replicate.engines.weights import BatchWeights, ReplicateWeights
+from replicate.io.plan import named
+
+Piece = tuple[int, slice | Integers]  # a group, and some of its rows
+_FEWER = "Use linearization, fewer terms or groups, or fewer replicates, as with rp.jackknife(groups=100)."
+_HELD = 700_000  # numbers in one array of a piece
+_WAVE = 16
+
+
+def pieces(batch: Batch, domain: Term, wanted: Flags, most: int) -> Iterator[Piece]:
+    order, runs = batch.members(domain)
+    for group in np.flatnonzero(wanted & (runs.lengths > 0)).tolist():
+        span = runs.span(group)
+        for start in range(span.start, span.stop, most):
+            part = slice(start, min(start + most, span.stop))
+            yield group, part if order is None else order[part]
+
+
+def frame_of(batch: Batch, columns: Sequence[str], rows: slice | Integers) -> pl.DataFrame:
+    return batch.frame.select(named(*columns))[rows]
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _in_order(task: Callable[[Piece], Floats], work: list[Piece], large: bool) -> Iterator[tuple[Piece, Floats]]:
+    """Results come in the order of the pieces, so that their sum does not depend on the threads."""
+    if not large:
+        yield from ((piece, task(piece)) for piece in work)
+        return
+    with _thread_pools().limit(limits=1, user_api="blas"):  # its threads would fight with ours
+        for start in range(0, len(work), _WAVE):
+            wave, found = work[start : start + _WAVE], dict[int, Floats]()
+
+            def run(place: int, wave: list[Piece] = wave, found: dict[int, Floats] = found) -> None:
+                with np.errstate(all="ignore"):
+                    found[place] = task(wave[place])
+
+            in_threads(run, len(wave))
+            yield from ((piece, found[place]) for place, piece in enumerate(wave))
+
+
+class _AtParameters:
+    def __init__(self, rows: Rows, request: AtParameters[Any], weights: ReplicateWeights | None, width: int) -> None:
+        self._request, self._weights, self._parameters = request, weights, request.parameters.values
+        wanted = all_finite(self._parameters)
+        draws = request.draws
+        if draws is None:
+            self._wanted = self._groups = wanted
+        else:
+            self._wanted = draws.groups.repeat(wanted) if request.shared else wanted
+            self._groups = draws.groups.sum(self._wanted) > 0
+        self._most = 1 if draws is None else int(draws.groups.sum(self._wanted).max())
+        self._work = 0
+        limits.require_within(len(self._wanted) * width, limits.NUMBERS, "Sums needed for the model", _FEWER)
+        self._totals = np.zeros((len(self._wanted), width))
+
+    def _problems(self, group: int) -> Integers:
+        if self._request.draws is None:
+            return np.array([group])
+        span = self._request.draws.groups.span(group)
+        return np.arange(span.start, span.stop)[self._wanted[span]]
+
+    def _weights_of(self, batch: Batch) -> BatchWeights | None:
+        if self._weights is None or self._request.draws is None:
+            return None
+        sizes = batch.members(self._request.domain)[1].lengths
+        self._work += int(sizes @ self._request.draws.groups.sum(self._wanted))
+        limits.require_within(self._work, limits.REWEIGHTED // 10, "Rows times replicates to refit", _FEWER)
+        return self._weights.of(batch)
+
+    def _blocks(
+        self, batch: Batch, weights: BatchWeights | None, piece: Piece
+    ) -> Iterator[tuple[Floats, Floats, Integers | None]]:
+        """The weights, the parameters and the replicates of the group's problems, some at a time."""
+        (group, rows), draws = piece, self._request.draws
+        main = batch.weight[rows]
+        if weights is None or draws is None:
+            yield main.astype(np.float64, copy=False)[None], self._parameters[group][None], None
+            return
+        problems = self._problems(group)
+        for block in blocks(len(problems), len(main) * (limits.BLOCK // _HELD)):
+            chosen = problems[block.start : block.stop]
+            parameters = self._parameters[[group] if self._request.shared else chosen]
+            yield weights.take(rows, draws.replicate[chosen]), parameters, draws.replicate[chosen]
+
+
+class ProductCollector(_AtParameters):
+    def __init__(self, rows: Rows, request: ProductTotals, weights: ReplicateWeights | None) -> None:
+        products = request.products
+        self._kernel = Kernel(products)
+        super().__init__(rows, request, weights, self._kernel.width)
+        self.terms: Sequence[Term] = [request.domain, *products.features, *products.scalars, *products.vectors]
+        self.terms = [*self.terms, *products.matrices]
+        features = len(products.features)
+        self._per_row = max(min(self._most, 512), features**2 // 2 if products.matrices and weights else 4 * features)
+
+    def add(self, batch: Batch) -> None:
+        known, weights = Known.read(batch, self._kernel.features, self._kernel.factors), self._weights_of(batch)
+
+        def task(piece: Piece) -> Floats:
+            rows = known.part(piece[1], piece[0])
+            return np.vstack([self._kernel.sums(rows, *block) for block in self._blocks(batch, weights, piece)])
+
+        work = list(pieces(batch, self._request.domain, self._groups, max(64, min(32_768, _HELD // self._per_row))))
+        large = len(work) > 1 and len(batch.weight) * self._per_row > len(work) * _HELD // 16
+        for (group, _), sums in _in_order(task, work, large):
+            self._totals[self._problems(group)] += sums
+
+    def answers(self) -> Answers:
+        return {self._request: self._kernel.unpack(self._totals)}
+
+
+class FunctionCollector(_AtParameters):
+    def __init__(self, rows: Rows, request: FunctionTotals, weights: ReplicateWeights | None) -> None:
+        super().__init__(rows, request, weights, request.width)
+        self._function, self._columns, self._width = request.function, request.columns, request.width
+        self.terms: Sequence[Term] = [request.domain, *map(HasValue, request.columns)]
+
+    def add(self, batch: Batch) -> None:
+        weights = self._weights_of(batch)
+        for piece in pieces(batch, self._request.domain, self._groups, max(64, 4 * _HELD // self._width)):
+            frame, sums = frame_of(batch, self._columns, piece[1]), []
+            for matrix, parameters, _ in self._blocks(batch, weights, piece):
+                parts = np.split(matrix, len(parameters))
+                sums += [part @ self._function(frame, each) for part, each in zip(parts, parameters, strict=True)]
+            self._totals[self._problems(piece[0])] += np.vstack(sums)
+
+    def answers(self) -> Answers:
+        return {self._request: self._totals}
+
+
+class PeaksCollector:
+    def __init__(self, rows: Rows, request: Peaks) -> None:
+        assert rows.cells is not None
+        self.terms: Sequence[Term] = [request.domain, *request.terms]
+        self._request, self._program, self._cells = request, Program(request.terms), rows.cells
+        self._by_row = not rows.cells.units.design.psu
+        places = rows.group_count if self._by_row else len(rows.cells.unit)
+        limits.require_within(len(request.terms) * places, limits.NUMBERS, "Totals of the terms by PSU", _FEWER)
+        self._totals = np.zeros((len(request.terms), places))
+
+    def add(self, batch: Batch) -> None:
+        known, every = Known.read(batch, self._program), np.ones(batch.rows.group_count, dtype=bool)
+        for group, rows in pieces(batch, self._request.domain, every, max(64, _HELD // 4 // self._program.count)):
+            values = self._program.matrix(known.part(rows, group)) * batch.weight[rows]
+            if self._by_row:
+                self._totals[:, group] = np.maximum(self._totals[:, group], values.max(axis=1))
+                continue
+            span = self._cells.groups.span(group)
+            cells = batch.cell[rows] - span.start
+            for totals, each in zip(self._totals, values, strict=True):
+                add_by(totals[span], cells, each)
+
+    def answers(self) -> Answers:
+        if self._by_row:
+            return {self._request: self._totals}
+        groups, totals = self._cells.by_psu(self._totals)
+        return {self._request: groups.reduce(np.maximum, totals, 0.0)}

@@ -1,0 +1,105 @@
+"""Chi-square hypotheses on a table of totals. A hypothesis says what it claims; every test is then computed alike."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from replicate.arrays import Floats
+from replicate.engines.terms import Level
+from replicate.errors import ReplicateError, counted, is_number, require_choice
+from replicate.hypotheses import rao_scott
+from replicate.hypotheses.base import GroupTests, Hypothesis, with_notes
+from replicate.hypotheses.claims import STATISTICS, Claim
+from replicate.hypotheses.fay import fay
+from replicate.models.coding import ScopeVariables, Variables
+from replicate.models.tables import Grid
+from replicate.results import wald
+from replicate.results.notes import replicates_left_out
+from replicate.results.tests import TestRow
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, both
+from replicate.variances.method import Method
+from replicate.variances.quantity import Quantity
+from replicate.variances.replication import Replication
+
+Claims = Callable[[Floats], Claim | str]  # for a group's table, the claim or the reason that there is none
+TOO_FEW = "no test: too few PSUs or replicates hold these rows"
+
+
+def unadjusted(statistic: float, df: int) -> TestRow:
+    from scipy import special
+
+    return TestRow("unadjusted", None, statistic, df, None, float(special.chdtrc(df, statistic)), "ignores the design")
+
+
+def untestable(method: Method, reason: str, first: TestRow | None = None) -> GroupTests:
+    names = [*rao_scott.METHODS, *wald.METHODS, *(["fay"] if isinstance(method, Replication) else [])]
+    rows = [TestRow(name, method.name, note=reason) for name in names]
+    return GroupTests(first or TestRow("unadjusted", None, note=reason), rows)
+
+
+def corrected(
+    first: TestRow, effects: Floats, residuals: Floats, covariance: Floats, df: float, method: Method, left_out: int
+) -> GroupTests:
+    """The Rao-Scott and Wald rows, for an unadjusted one."""
+    if not len(effects) or not effects.mean() > 1e-9:
+        return untestable(method, "no test: the table shows no sampling variance", first)
+    assert first.statistic is not None
+    rows = rao_scott.rao_scott(first.statistic, effects, len(residuals), df, method.name)
+    rows = [with_notes(row, [replicates_left_out(left_out)] * bool(left_out)) for row in rows]
+    return GroupTests(first, [*rows, *wald.wald(residuals, covariance, df, method.name)], effects)
+
+
+def options(statistic: str, shrink: float, mirror: bool) -> tuple[str, float, bool]:
+    require_choice("statistic", statistic, STATISTICS)
+    if not (is_number(shrink) and 0.001 <= shrink <= 1):
+        raise ReplicateError(f"shrink must be from 0.001 (below that, rounding takes over) to 1, not {shrink!r}.")
+    if not isinstance(mirror, bool):
+        raise ReplicateError(f"mirror must be True or False, not {mirror!r}.")
+    return statistic, float(shrink), mirror
+
+
+@dataclass(frozen=True, repr=False)
+class ChiSquare(Hypothesis):
+    _statistic: str
+    _shrink: float
+    _mirror: bool
+
+    @abstractmethod
+    def _claims(self, grid: Grid, variables: Variables) -> Steps[Claims]: ...
+
+    def _counts(self, scope: Scope, levels: Sequence[Level]) -> Steps[Quantity]:
+        return (yield from scope.table(levels))[0]
+
+    def _evaluate(self, scope: Scope) -> Steps[list[GroupTests]]:
+        method, (levels, extent) = scope.method, (yield from both(scope.levels(*self._columns), scope.extent()))
+        grid = Grid(levels)
+        if not grid.size:
+            return [untestable(method, "no test: no rows")] * len(method.groups)
+        claims, counts = yield from both(self._claims(grid, ScopeVariables(scope)), self._counts(scope, levels))
+        shares = counts / Quantity(method, counts.estimate.sum(0)[None], counts.deviations.sum(0)[None], None)
+        left_out = method.left_out(shares.deviations).max(axis=0, initial=0)
+        covariances = zip(method.covariances(counts.deviations), method.covariances(shares.deviations), strict=True)
+        results = []
+        for group, (of_counts, of_shares) in enumerate(covariances):
+            size, df = int(extent.size[group]), float(extent.df[group])
+            claim = claims(counts.estimate[:, group]) if size else "no test: no rows"
+            if isinstance(claim, str):
+                results.append(untestable(method, claim))
+                continue
+            table, block = counts.estimate[claim.cells, group], np.ix_(claim.cells, claim.cells)
+            first = unadjusted(max(0.0, float(claim.statistic(table[:, None] * size / table.sum())[0])), claim.df)
+            if df <= 0 or extent.psus[group] < 2 or not np.isfinite(of_shares[block]).all():
+                tests = untestable(method, TOO_FEW, first)
+            else:
+                effects = rao_scott.design_effects(claim, table / table.sum(), of_shares[block], size)
+                covariance = claim.jacobian @ of_counts[block] @ claim.jacobian.T
+                tests = corrected(first, effects, claim.residuals, covariance, df, method, left_out[group])
+            if isinstance(method, Replication) and len(tests.effects):
+                deviations = counts.deviations[claim.cells, method.groups.span(group)]
+                tests.adjusted.append(fay(claim, table, deviations, method, group, self._shrink, self._mirror))
+            empty = int((table == 0).sum())
+            results.append(tests.noted(counted(empty, "empty cell") if empty else None, claim.note))
+        return results

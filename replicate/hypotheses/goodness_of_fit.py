@@ -1,0 +1,81 @@
+"""Given proportions for one column's levels."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from replicate.arrays import Floats
+from replicate.engines.terms import Level
+from replicate.errors import ReplicateError, is_number, listing, require_name
+from replicate.hypotheses.base import Hypothesis
+from replicate.hypotheses.chi_square import ChiSquare, Claims, options
+from replicate.hypotheses.claims import Claim, against_first, chi_square
+from replicate.models.coding import Variables, texts_of
+from replicate.models.tables import Grid
+from replicate.results.groups import Labels
+from replicate.results.text import level_text
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, at_once
+from replicate.variances.quantity import Quantity
+
+
+@dataclass(frozen=True, repr=False)
+class GoodnessOfFit(ChiSquare):
+    _shares: tuple[tuple[str, float], ...]  # each level as text
+
+    def __repr__(self) -> str:
+        return f"goodness_of_fit({self._columns[0]})"
+
+    def _arranged(self, level: Level, labels: Labels) -> Floats:
+        """The shares of the data's levels, and then of those that it lacks."""
+        shares = dict(self._shares)
+        by_value = shares.keys() <= {*texts_of(level, {}), *map(level_text, labels.get(level.name, ()))}
+        texts = texts_of(level, {} if by_value else labels)
+        if lacking := [text for text in texts if not shares.get(text)]:
+            raise ReplicateError(
+                f"{level.name!r} takes the level {listing(lacking)}, to which the proportions give nothing. They are "
+                f"for {listing(list(shares))}. Add it, or leave those rows out with where=."
+            )
+        own = [shares.pop(text) for text in texts]
+        return np.array([*own, *filter(None, shares.values())])
+
+    def _counts(self, scope: Scope, levels: Sequence[Level]) -> Steps[Quantity]:
+        counts, size = (yield from scope.table(levels))[0], len(self._arranged(levels[0], scope.labels))
+        return counts.mapped(np.broadcast_to(np.eye(size, len(counts)), (len(scope.method.groups), size, len(counts))))
+
+    def _claims(self, grid: Grid, variables: Variables) -> Steps[Claims]:
+        claimed = self._arranged(grid.levels[0], variables.labels)
+
+        def statistic(tables: Floats) -> Floats:
+            return chi_square(self._statistic, tables, claimed[:, None] * tables.sum(axis=0))
+
+        def claim(table: Floats) -> Claim:
+            shares, filled = table / table.sum(), table > 0
+            contrasts = np.zeros((len(table), filled.sum() - 1))
+            contrasts[filled] = against_first(int(filled.sum()))
+            jacobian = (np.eye(len(table)) - shares[:, None])[1:] / table.sum()
+            return Claim(np.arange(len(table)), statistic, contrasts, (shares - claimed)[1:], jacobian)
+
+        return at_once(claim)
+
+
+def goodness_of_fit(
+    x: str, proportions: Mapping[Any, float], statistic: str = "pearson", *, shrink: float = 0.05, mirror: bool = True
+) -> Hypothesis:
+    """That a column's levels have given proportions, which sum to 1. The options are as for `independence`.
+
+    >>> survey.test(rp.goodness_of_fit("tenure", {"own": 0.6, "rent": 0.35, "other": 0.05})).to_polars()["df"][0]
+    2.0
+    """
+    values = list(proportions.values()) if isinstance(proportions, Mapping) else []
+    if not all(is_number(value) and value >= 0 for value in values) or sum(map(bool, values)) < 2:
+        raise ReplicateError(f"proportions is a dict from two or more levels to their shares, not {proportions!r}.")
+    if not math.isclose(sum(values), 1, abs_tol=1e-6):
+        raise ReplicateError(f"The proportions sum to {sum(values):.10g}, not to 1. Divide each by that sum.")
+    shares = tuple((level_text(level), share / sum(values)) for level, share in proportions.items())
+    if len(dict(shares)) < len(shares):
+        raise ReplicateError(f"The proportions name a level twice: {proportions!r}. Name each level once.")
+    return GoodnessOfFit((require_name("goodness_of_fit", x),), *options(statistic, shrink, mirror), shares)

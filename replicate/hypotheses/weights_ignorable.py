@@ -1,0 +1,93 @@
+"""Fuller's (1984) test of whether the weights change a regression."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from replicate.engines.terms import WEIGHT
+from replicate.hypotheses.base import GroupTests, Hypothesis, with_notes
+from replicate.models import corrections
+from replicate.models.coding import ScopeVariables
+from replicate.models.data import At, RowData
+from replicate.models.equations import vary
+from replicate.models.formula import Formula, parse_formula
+from replicate.models.r_squared import LEAST_SQUARES
+from replicate.models.regression import fit_rows, specify
+from replicate.results.notes import replicates_left_out
+from replicate.results.tests import TestRow
+from replicate.results.wald import f_row, quadratic_form
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, both
+
+
+def _row(method: str, variance: str | None, form: float | None, count: int, df: float) -> TestRow:
+    if form is None or not df > 0:
+        reason = "the covariance is singular" if df > 0 else "twice the coefficients use up the degrees of freedom"
+        return TestRow(method, variance, df=count, note=f"no test: {reason}")
+    return f_row(method, variance, form / count, count, df)
+
+
+@dataclass(frozen=True, repr=False)
+class WeightsIgnorable(Hypothesis):
+    _formula: Formula
+
+    def __repr__(self) -> str:
+        return f"weights_ignorable({self._formula.text})"
+
+    @property
+    def _refits(self) -> bool:
+        return True
+
+    def _evaluate(self, scope: Scope) -> Steps[list[GroupTests]]:
+        specification, method = (yield from specify(self._formula, LEAST_SQUARES, ScopeVariables(scope))), scope.method
+        matrix = specification.matrix
+        wider = matrix.widened([feature * WEIGHT for feature in matrix.features()[matrix.first :]])
+        fit = yield from fit_rows(RowData(scope, (1 / WEIGHT).inside(WEIGHT > 0)), replace(specification, matrix=wider))
+
+        def nothing(reason: str) -> GroupTests:
+            return GroupTests(TestRow("unadjusted", None, note=reason), [TestRow("wald_f", method.name, note=reason)])
+
+        if isinstance(fit, str):
+            return [nothing(fit)] * len(method.groups)
+        (varied, extent), at_fit = yield from both(
+            both(vary(scope, fit.equations, fit.root), scope.extent()),
+            fit.equations.totals(fit.root.point, At.SAMPLE, True),
+        )
+        assert at_fit.objective is not None
+        # The added columns come last, so their coefficients are 0 together just when their conditioned ones are.
+        value, simple = corrections.fuller(varied.parameters, fit, extent), corrections.model_covariance(fit, extent)
+        added = (np.arange(len(value)) >= len(specification.parameters)) & ~fit.solved.collinear
+        results, left_out = [], method.left_out(value.deviations).max(axis=0)
+        for group, covariance in enumerate(method.covariances(value.deviations)):
+            rows, rank = np.flatnonzero(added[group]), int(fit.root.basis.rank[group])
+            if not (fit.solved.fitted[group] and len(rows)):
+                results.append(
+                    nothing(f"no test: {fit.solved.failures[group] or 'the weights add nothing to the terms'}")
+                )
+                continue
+            block, estimate, spare = np.ix_(rows, rows), value.estimate[rows, group], extent.size[group] - rank
+            residual = -2 * at_fit.objective[group] / spare
+            first = _row(
+                "unadjusted", None, quadratic_form(estimate, simple[group][block] * residual), len(rows), float(spare)
+            )
+            own = _row(
+                "wald_f", method.name, quadratic_form(estimate, covariance[block]), len(rows), extent.df[group] - rank
+            )
+            dropped = [replicates_left_out(left_out[group])] * bool(left_out[group])
+            results.append(
+                GroupTests(with_notes(first, ["least squares; ignores the design"]), [with_notes(own, dropped)])
+            )
+        return results
+
+
+def weights_ignorable(formula: str) -> Hypothesis:
+    """That a linear regression estimates the same coefficients with the weights as without (Fuller 1984).
+
+    Each regressor times the weight is added to an unweighted fit. The row "wald_f" tests those terms under the
+    design, and "unadjusted" is the least-squares F.
+
+    >>> survey.test(rp.weights_ignorable("income ~ persons")).to_polars()["method"].to_list()
+    ['unadjusted', 'wald_f', 'wald_f']
+    """
+    parsed = parse_formula(formula)
+    return WeightsIgnorable(parsed.columns, parsed)

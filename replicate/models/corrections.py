@@ -1,0 +1,70 @@
+"""Small-sample corrections of a model's covariance (Fuller 1984, Morel 1989), and Fuller's warning of leverage."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from replicate.arrays import Floats, Packed
+from replicate.engines.requests import Peaks
+from replicate.engines.terms import Combination, total_of
+from replicate.models.data import at_coefficients
+from replicate.models.fitting import Fit
+from replicate.models.solver import whitening
+from replicate.results.notes import Note
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, ask
+from replicate.variances.degrees import Extent
+from replicate.variances.given import Given
+from replicate.variances.quantity import Quantity
+
+
+def fuller(value: Quantity, fit: Fit, extent: Extent) -> Quantity:
+    """The covariance times (n - 1) / (n - k), for k columns of the model matrix."""
+    columns = (~fit.conditioned.collinear[:, fit.specification.matrix.first :]).sum(axis=1)
+    factor = np.sqrt(np.where(extent.size > columns, (extent.size - 1) / (extent.size - columns), np.nan))
+    return replace(value, deviations=value.deviations * value.method.groups.repeat(factor))
+
+
+def model_covariance(fit: Fit, extent: Extent) -> Floats:
+    """The inverse information with the weights scaled to a mean of 1, for the conditioned parameters."""
+    scale = fit.conditioned.size / fit.equations.size / extent.size
+    covariance: Floats = fit.root.basis.inverse * scale[:, None, None]
+    return covariance
+
+
+def morel(value: Quantity, fit: Fit, scope: Scope, extent: Extent) -> Quantity:
+    """His (2.13) and (2.14), for a value that has Fuller's factor and is in the conditioned parameters."""
+    covariance, simple = np.array(list(value.method.covariances(value.deviations))), model_covariance(fit, extent)
+    count = fit.root.basis.rank
+    clusters = extent.psus if scope.degrees.cells is not None else extent.df + 1
+    whitened = whitening(simple).right
+    effect = np.maximum(1, (whitened * (covariance @ whitened)).sum(axis=(1, 2)) / count)
+    share = np.where(clusters > 3 * count - 2, (count - 1) / (clusters - count), 0.5)
+    method, notes = value.method, [*value.method.notes]
+    return Given.quantity(
+        value.estimate, covariance + (share * effect)[:, None, None] * simple, method.name, method.label, notes
+    )
+
+
+def leverage_note(scope: Scope, fit: Fit) -> Steps[Note]:
+    """A coefficient's leverage is the sum of squares of what the other columns leave of its own."""
+    if scope.degrees.cells is None:
+        return Note(np.array(False), "")
+    specification, features, to_coefficients = fit.specification, fit.equations.features, fit.solved.to_coefficients
+    pairs, coefficients = specification.likelihood.information, specification.coefficients(fit.root.point)
+    information = at_coefficients(list(pairs.values()), features, coefficients)
+    directions = np.nan_to_num(to_coefficients @ fit.root.basis.inverse)
+    terms = []
+    for direction in directions.swapaxes(0, 1):
+        own = [Combination(features, Packed.of(each)) for each in specification.coefficients(direction).swapaxes(0, 1)]
+        parts = [
+            own[a] * own[b] * (term if a == b else term * 2) for (a, b), term in zip(pairs, information, strict=True)
+        ]
+        terms.append(total_of(parts))
+    peaks = yield from ask(Peaks(scope.domain, tuple(terms)))
+    shares = peaks / (np.einsum("gij,gij->ig", directions, to_coefficients) * fit.equations.size)
+    percent = np.where((shares > 0.5 + 1e-9) & ~fit.solved.undefined.T, np.rint(100 * np.nan_to_num(shares)), 0)
+    return Note(
+        percent.astype(np.intp),
+        lambda number: f"one PSU holds {number}% of the leverage, so the standard error may be too small",
+    )

@@ -1,0 +1,105 @@
+"""Where a model's sums come from: a scope's rows through an engine, or the cells of a table in memory."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Protocol
+
+import numpy as np
+
+from replicate import limits
+from replicate.arrays import Floats, Packed, Runs, blocks
+from replicate.engines.kernel import Kernel
+from replicate.engines.program import Context, Known
+from replicate.engines.requests import Products, ProductTotals, Sums
+from replicate.engines.terms import ONE, Combination, Operation, Predictor, Term
+from replicate.generators.base import GeneratedReplicates
+from replicate.generators.factors import Deletions
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, ask, at_once
+
+
+class At(Enum):
+    SAMPLE = "each group under the main weight"
+    START = "each draw, at its group's parameters"
+    DRAWS = "each draw, at its own parameters"
+
+
+class Data(Protocol):
+    @property
+    def draws(self) -> Runs:
+        """Of each group."""
+
+    def sums(self, products: Products, coefficients: Floats, at: At, *, linear: bool = False) -> Steps[Sums]:
+        """`linear` says that these are the only sums that the draws will be asked for."""
+
+
+def at_coefficients(terms: list[Term], features: tuple[Term, ...], coefficients: Floats) -> list[Term]:
+    """The terms with each predictor at its group's coefficients (groups x predictors x features)."""
+    known = np.nan_to_num(coefficients, posinf=0, neginf=0)
+    done: dict[Term, Term] = {
+        Predictor(index): Combination(features, Packed.of(known[:, index])) for index in range(known.shape[1])
+    }
+
+    def substituted(term: Term) -> Term:
+        if term not in done and isinstance(term, Operation):
+            done[term] = Operation(term.name, tuple(map(substituted, term.operands)))
+        return done.get(term, term)
+
+    return list(map(substituted, terms))
+
+
+@dataclass(frozen=True)
+class RowData:
+    scope: Scope
+    multiplier: Term = ONE  # of every row's weight
+
+    @property
+    def draws(self) -> Runs:
+        return self.scope.method.groups
+
+    def _is_cheaper_by_psu(self, width: int) -> bool:
+        """Generated replicates are factors of the PSUs' totals, and need no weights for the rows."""
+        draws, cells = self.scope.method.draws, self.scope.degrees.cells
+        if draws is None or cells is None or not isinstance(draws.replicates, GeneratedReplicates):
+            return False
+        return isinstance(draws.replicates.factors, Deletions) or width * len(cells.unit) <= limits.BLOCK
+
+    def sums(self, products: Products, coefficients: Floats, at: At, *, linear: bool = False) -> Steps[Sums]:
+        factors = (tuple(factor * self.multiplier for factor in each) for each in list(vars(products).values())[1:])
+        products, features = Products(products.features, *factors), products.features
+        if at == At.START and linear and self._is_cheaper_by_psu((kernel := Kernel(products)).width):
+            pairs = [one * other for place, one in enumerate(features) for other in features[place:]]
+            terms = [
+                *products.scalars,
+                *(factor * feature for factor in products.vectors for feature in features),
+                *(factor * pair for factor in products.matrices for pair in pairs),
+            ]
+            totals = yield from self.scope.totals(*at_coefficients(terms, features, coefficients))
+            return kernel.unpack(totals.replicates.T)
+        draws = None if at == At.SAMPLE else self.scope.method.draws
+        return (
+            yield from ask(ProductTotals(self.scope.domain, Packed.of(coefficients), draws, at == At.START, products))
+        )
+
+
+@dataclass(frozen=True)
+class TableData:
+    """One group, whose rows are a table's cells."""
+
+    cells: Context
+    table: Floats
+    tables: Floats  # draws x cells
+
+    @property
+    def draws(self) -> Runs:
+        return Runs(np.array([len(self.tables)]))
+
+    def sums(self, products: Products, coefficients: Floats, at: At, *, linear: bool = False) -> Steps[Sums]:
+        kernel, weights = Kernel(products), self.table[None] if at == At.SAMPLE else self.tables
+        rows, flat = Known.read(self.cells, kernel.features, kernel.factors), np.zeros((len(weights), kernel.width))
+        wanted = np.flatnonzero(np.broadcast_to(~np.isnan(coefficients).any(axis=(1, 2)), len(weights)))
+        for block in blocks(rows.size, 8 * kernel.width) if len(wanted) else ():
+            part = slice(block.start, block.stop)
+            own = coefficients if len(coefficients) == 1 else coefficients[wanted]
+            flat[wanted] += kernel.sums(rows.part(part), weights[wanted, part], own)
+        return at_once(kernel.unpack(flat))

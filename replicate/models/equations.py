@@ -1,0 +1,121 @@
+"""Binder's (1983) estimating equations: parameters that make weighted totals of scores 0, and how they vary.
+
+Under replication the equations are solved again in each replicate. Under linearization the scores' totals are
+multiplied by the inverse Jacobian, which gives the sandwich J^-1 V J^-T.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from replicate.arrays import Flags, Floats, Runs
+from replicate.engines.terms import Term
+from replicate.errors import counted
+from replicate.models.data import At
+from replicate.models.solver import Evaluation, Inverse, Root, polish, search, times
+from replicate.results.notes import Note
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, both
+from replicate.variances.quantity import Quantity
+
+
+class Equations(ABC):
+    draws: Runs  # of each group
+    size: Floats  # of each group: evaluations are totals over this
+    is_linear = False
+
+    @abstractmethod
+    def totals(self, point: Floats, at: At, complete: bool) -> Steps[Evaluation]:
+        """Only the score, unless `complete`."""
+
+    def scores(self, point: Floats) -> list[Term]:
+        """Each row's, at its group's point."""
+        raise NotImplementedError
+
+    def evaluate(self, point: Floats, at: At = At.SAMPLE, complete: bool = True) -> Steps[Evaluation]:
+        size = self.size if at == At.SAMPLE or len(self.size) == 1 else self.draws.repeat(self.size)
+        return (yield from self.totals(point, at, complete)).per(size)
+
+
+@dataclass(frozen=True)
+class Refits:
+    """For each draw."""
+
+    moves: Floats  # from its group's root; NaN where none was found
+    collinear: Flags
+    separated: Flags
+    gain: Floats  # of a linear model: by how much refitting lowers the sum of squares
+
+
+def refit(equations: Equations, root: Root) -> Steps[Refits]:
+    """All the draws step together from their groups' roots, each with its own matrix, until they have converged."""
+    group, point = equations.draws.index, np.where(root.converged[:, None], root.point, np.nan)
+    basis, start, wanted = root.basis[group], point[group], root.converged[group]
+    first = yield from equations.evaluate(point, At.START)
+    assert first.matrix is not None
+    inverse = Inverse.of(basis.matrix(first.matrix), symmetric=first.objective is not None)
+    score = np.where(wanted[:, None], basis.score(first.score), np.nan)
+    step, separated = times(inverse.matrix, score), np.zeros(len(group), dtype=bool)
+    collinear, gain = inverse.is_singular & wanted, (score * step).sum(axis=1) * equations.size[group]
+    if equations.is_linear:
+        return Refits(times(basis.right, step), collinear, separated, gain)
+    moves, converged = yield from polish(
+        lambda trial: equations.evaluate(trial, At.DRAWS, False), start, step, inverse.matrix, basis
+    )
+    rest = np.flatnonzero(wanted & ~converged)
+
+    def evaluate_rest(trial: Floats) -> Steps[Evaluation]:
+        points = np.full(start.shape, np.nan)
+        points[rest] = trial
+        return (yield from equations.evaluate(points, At.DRAWS))[rest]
+
+    if len(rest):
+        found = yield from search(evaluate_rest, start[rest], first[rest], basis[rest])
+        moves[rest] = np.where(found.converged[:, None], found.point - start[rest], np.nan)
+        separated[rest] = found.lost.any(axis=(1, 2)) & ~collinear[rest]
+    return Refits(moves, collinear, separated, gain)
+
+
+def failure_notes(scope: Scope, refits: Refits, fitted: Flags) -> list[Note]:
+    failed = np.isnan(refits.moves).any(axis=1) & ~refits.collinear & ~refits.separated
+    reasons = {"collinear terms": refits.collinear, "separation": refits.separated, "no convergence": failed}
+    return [
+        Note(
+            scope.method.left_out(np.where(flags, np.nan, 0)[None])[0] * fitted,
+            lambda count, reason=reason: f"{reason} in {counted(count, 'replicate')}",  # type: ignore[misc]
+        )
+        for reason, flags in reasons.items()
+        if flags.any()
+    ]
+
+
+@dataclass(frozen=True)
+class Variation:
+    parameters: Quantity
+    notes: list[Note]
+    refits: Refits | None
+
+
+def vary(scope: Scope, equations: Equations, root: Root) -> Steps[Variation]:
+    """The parameters with their deviations under the scope's method."""
+    method, point, inverse = scope.method, root.point, root.basis.inverse / equations.size[:, None, None]
+    refits, notes = None, []
+    if method.is_exact and equations.is_linear:
+        # What rounding left of the full sample's own score is taken off, so that it does not pass for variation.
+        refits, own = yield from both(refit(equations, root), equations.totals(point, At.SAMPLE, False))
+        rest = np.nan_to_num(times(inverse, own.score))
+        point, refits = point + rest, replace(refits, moves=refits.moves - rest[method.groups.index])
+    elif method.is_exact:
+        refits = yield from refit(equations, root)
+    if refits is None:
+        value = (yield from scope.totals(*equations.scores(point))).mapped(inverse)
+    else:
+        influence = None
+        if scope.deff:
+            scores, nothing = equations.scores(point), np.zeros((point.shape[1], len(refits.moves)))
+            own_scores = Quantity(method, point.T, nothing, lambda place: scores[place].inside(scope.domain))
+            influence = own_scores.mapped(inverse).influence
+        moves = np.where((refits.collinear | refits.separated)[:, None], np.nan, refits.moves)
+        value, notes = Quantity(method, point.T, moves.T, influence), failure_notes(scope, refits, root.converged)
+    return Variation(replace(value, estimate=np.nan_to_num(point.T)), notes, refits)

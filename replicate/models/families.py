@@ -1,0 +1,194 @@
+"""Kinds of regression: how each reads its response, lays out its parameters, and where its fit starts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from replicate.arrays import Floats
+from replicate.engines.terms import ONE, IsLevel, Term, apply
+from replicate.errors import ReplicateError, listing
+from replicate.models import likelihoods
+from replicate.models.coding import Variables, categories, code, texts_of
+from replicate.models.expressions import Factor
+from replicate.models.likelihoods import Likelihood
+from replicate.models.links import LINKS
+from replicate.models.matrix import ModelMatrix
+from replicate.statistics.steps import Steps
+
+THRESHOLDS, POWER = "thresholds", "lambda"
+
+
+@dataclass(frozen=True)
+class Response:
+    terms: Sequence[Term]  # its value, or an indicator of each category
+    texts: Sequence[str] = ()  # of the categories
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    term: str  # of the formula
+    feature: int
+    predictors: Sequence[float]  # the feature's coefficient in each, when the parameter is 1
+
+
+def _categorical(factor: Factor, variables: Variables) -> Steps[Response]:
+    if not (factor.is_column or (factor.function == "C" and factor.argument().is_column)):
+        raise ReplicateError(f"The response {factor.text!r} must be a column. Add it as one, with with_columns.")
+    level = yield from categories(variables, factor.columns[0])
+    return Response([IsLevel(level, place) for place in range(len(level.levels))], texts_of(level, variables.labels))
+
+
+def _unit(count: int, place: int) -> list[float]:
+    return [float(each == place) for each in range(count)]
+
+
+class Family(ABC):
+    is_linear = False
+    has_categories = True  # so that its likelihood is the probability of a cell
+    is_log_odds = True
+
+    @abstractmethod
+    def likelihood(self, response: Response, offset: Term) -> Likelihood: ...
+
+    @abstractmethod
+    def intercepts(self, means: Floats, offset: Floats) -> Floats:
+        """Groups x predictors, for a model with nothing else, from the means of the response's terms."""
+
+    def response(self, factor: Factor, variables: Variables) -> Steps[Response]:
+        coding = yield from code(factor, variables)
+        if not coding.is_category and len(terms := coding.terms(False, {})) <= 1:
+            return Response(terms or [ONE])
+        found = (yield from _categorical(factor, variables)) if coding.is_category else None
+        if found is None or not self.has_categories or len(found.terms) != 2:
+            levels = f", and has the levels {listing(found.texts)}" if found else ""
+            raise ReplicateError(
+                f"The response {factor.text!r} is not a number{levels}. Name the event, as in \"I(y == 'yes') ~ x\", "
+                "use multinomial or ordinal, or make it a number with with_columns."
+            )
+        return Response(found.terms[1:], found.texts[1:])
+
+    def parameters(self, response: Response, matrix: ModelMatrix) -> list[Parameter]:
+        return [Parameter(matrix.names[j], matrix.terms[j], j, [1]) for j in range(matrix.first, len(matrix.names))]
+
+    def impossible(self, response: Response) -> tuple[Term, str] | None:
+        """The rows whose response it cannot take, and what it needs."""
+        return (response.terms[0] < 0) | (response.terms[0] > 1), "from 0 to 1. Name the event, as in 'I(y == 2) ~ x'"
+
+    def magnitude(self, response: Response) -> Term:
+        """Its mean is the size of the information for a change of the mean by a given share."""
+        return ONE
+
+    def why_no_fit(self, response: Response) -> str | None:
+        return None
+
+    @property
+    def simpler(self) -> "Family | None":
+        """A family to fit first, whose parameters begin this one's."""
+        return None
+
+
+@dataclass(frozen=True)
+class GeneralizedLinear(Family):
+    family: str
+    link: str
+
+    def __post_init__(self) -> None:
+        flags = {"is_linear": (self.family, self.link) == ("gaussian", "identity")}
+        vars(self).update(flags, has_categories=self.family == "binomial", is_log_odds=self.link == "logit")
+
+    def likelihood(self, response: Response, offset: Term) -> Likelihood:
+        return likelihoods.generalized_linear(self.family, self.link, response.terms[0], offset)
+
+    def intercepts(self, means: Floats, offset: Floats) -> Floats:
+        return LINKS[self.link].predictor(means) - offset
+
+    def impossible(self, response: Response) -> tuple[Term, str] | None:
+        y, way_out = response.terms[0], "Leave those rows out with where=, or use another family"
+        others = {
+            "gaussian": None,
+            "poisson": (y < 0, f"0 or more. {way_out}"),
+            "gamma": (y <= 0, f"above 0. {way_out}"),
+        }
+        return super().impossible(response) if self.family == "binomial" else others[self.family]
+
+    def magnitude(self, response: Response) -> Term:
+        y = response.terms[0]
+        return ONE if self.is_linear else {"gaussian": y * y, "poisson": apply("abs", y)}.get(self.family, ONE)
+
+
+@dataclass(frozen=True)
+class BoxCox(Family):
+    power: float | None
+    is_log_odds = False
+
+    def likelihood(self, response: Response, offset: Term) -> Likelihood:
+        return likelihoods.box_cox(response.terms[0], offset, self.power)
+
+    def intercepts(self, means: Floats, offset: Floats) -> Floats:
+        log_odds = LINKS["logit"].predictor(means)
+        return (np.expm1(self.power * log_odds) / self.power if self.power else log_odds) - offset
+
+    def parameters(self, response: Response, matrix: ModelMatrix) -> list[Parameter]:
+        own = super().parameters(response, matrix)
+        if self.power is not None:
+            return own
+        return [
+            *(Parameter(each.name, each.term, each.feature, [1, 0]) for each in own),
+            Parameter(POWER, POWER, 0, [0, 1]),
+        ]
+
+    @property
+    def simpler(self) -> Family | None:
+        return BoxCox(0.0) if self.power is None else None
+
+
+class _Polytomous(Family):
+    def response(self, factor: Factor, variables: Variables) -> Steps[Response]:
+        return _categorical(factor, variables)
+
+    def impossible(self, response: Response) -> None:
+        return None
+
+    def why_no_fit(self, response: Response) -> str | None:
+        return "the response takes fewer than two levels" if len(response.terms) < 2 else None
+
+
+@dataclass(frozen=True)
+class Multinomial(_Polytomous):
+    def likelihood(self, response: Response, offset: Term) -> Likelihood:
+        return likelihoods.multinomial(response.terms)
+
+    def intercepts(self, means: Floats, offset: Floats) -> Floats:
+        logarithms = np.log(np.where(means > 0, means, 1e-3))  # a level that a group lacks recedes from there
+        return logarithms[:, 1:] - logarithms[:, :1]
+
+    def parameters(self, response: Response, matrix: ModelMatrix) -> list[Parameter]:
+        return [
+            Parameter(f"{text}: {each.name}", each.term, each.feature, _unit(len(response.texts) - 1, place))
+            for place, text in enumerate(response.texts[1:])
+            for each in Family.parameters(self, response, matrix)
+        ]
+
+
+@dataclass(frozen=True)
+class Ordinal(_Polytomous):
+    def likelihood(self, response: Response, offset: Term) -> Likelihood:
+        return likelihoods.ordinal(response.terms, offset)
+
+    def intercepts(self, means: Floats, offset: Floats) -> Floats:
+        thresholds = LINKS["logit"].predictor(np.cumsum(means, axis=1)[:, :-1]) + offset
+        return np.where((means > 0).all(axis=1, keepdims=True), thresholds, np.nan)
+
+    def parameters(self, response: Response, matrix: ModelMatrix) -> list[Parameter]:
+        count, slopes = len(response.texts) - 1, super().parameters(response, matrix)[1:]
+        return [
+            *(Parameter(each.name, each.term, each.feature, [-1] * count) for each in slopes),
+            *(
+                Parameter("|".join(pair), THRESHOLDS, 0, _unit(count, j))
+                for j, pair in enumerate(pairwise(response.texts))
+            ),
+        ]

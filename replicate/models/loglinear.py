@@ -1,0 +1,248 @@
+"""Log-linear models of a table of any dimension."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from replicate.arrays import Flags, Floats, Packed, Runs
+from replicate.engines.program import Program
+from replicate.engines.terms import Level, Lookup, Term
+from replicate.errors import ReplicateError, is_number, listing
+from replicate.models.base import Model, no_result
+from replicate.models.coding import ScopeVariables, Settings, Variables, code, code_of, texts_of
+from replicate.models.conditioning import condition
+from replicate.models.data import At, TableData
+from replicate.models.equations import Equations, Refits, failure_notes, refit
+from replicate.models.expressions import Factor
+from replicate.models.fitting import Solved
+from replicate.models.formula import parse_formula
+from replicate.models.matrix import Columns, ModelMatrix
+from replicate.models.solver import Evaluation, search, whitening
+from replicate.models.tables import CellFit, CellModel, Grid
+from replicate.results.notes import Note
+from replicate.results.outcome import Outcome
+from replicate.results.text import level_text
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, at_once, finished
+
+Pairs = tuple[tuple[Any, Any], ...]
+
+
+class _CellEquations(Equations):
+    """For the shares of one table, and of some tables near it."""
+
+    def __init__(self, features: Floats, offset: Floats, table: Floats, tables: Floats) -> None:
+        self._features, self._offset, self.size = features, offset, np.ones(1)
+        self._observed, self._drawn = (table / table.sum())[None], (tables / tables.sum(axis=0)).T
+        self.draws = Runs(np.array([len(self._drawn)]))
+
+    def logarithms(self, point: Floats) -> Floats:
+        predictors = point @ self._features.T + self._offset
+        predictors -= predictors.max(axis=1, keepdims=True)
+        logarithms: Floats = predictors - np.log(np.exp(predictors).sum(axis=1, keepdims=True))
+        return logarithms
+
+    def information(self, shares: Floats) -> Floats:
+        centered = self._features - shares @ self._features
+        return centered.T @ (centered * shares[:, None])
+
+    def totals(self, point: Floats, at: At, complete: bool) -> Steps[Evaluation]:
+        observed, logarithms = self._observed if at == At.SAMPLE else self._drawn, self.logarithms(point)
+        shares, matrix = np.exp(logarithms), None
+        if complete:
+            matrix = np.zeros((len(point), point.shape[1], point.shape[1]))
+            for place in np.flatnonzero(~np.isnan(point).any(axis=1)):
+                matrix[place] = self.information(shares[place])
+        return at_once(Evaluation((observed * logarithms).sum(axis=1), (observed - shares) @ self._features, matrix))
+
+
+class LoglinearCells(CellModel):
+    def __init__(self, grid: Grid, matrix: ModelMatrix, allowed: Flags, texts: Sequence[str]) -> None:
+        self._allowed, self._texts, self.matrix = allowed, texts, matrix
+        data = TableData(grid.rows, allowed.astype(np.float64), np.zeros((0, 0)))
+        self._conditioned = finished(condition(data, matrix.features(), 0))
+        values = Program([matrix.offset(), *self._conditioned.features[1:]]).matrix(grid.rows)[:, allowed]
+        if not np.isfinite(values).all():
+            raise ReplicateError(f"A term of {matrix.formula.text!r} is infinite or not a number in some cell.")
+        self._offset, self._features = values[0], values[1:].T * ~self._conditioned.collinear[0, 1:]
+
+    def _equations(self, table: Floats, tables: Floats | None = None) -> _CellEquations:
+        drawn = np.ones((len(table), 0)) if tables is None else tables
+        return _CellEquations(self._features, self._offset, table[self._allowed], drawn[self._allowed])
+
+    def solve(self, table: Floats) -> Solved:
+        if (filled := np.flatnonzero(~self._allowed & (table != 0))).size:
+            raise ReplicateError(
+                f"The cell {self._texts[filled[0]]!r} is a structural zero, and has rows. Correct them, or leave them "
+                "out with where=."
+            )
+        equations, conditioned = self._equations(table), self._conditioned
+        smooth = 0.9 * table[self._allowed] / table.sum() + 0.1 / len(self._offset)
+        centered = self._features - smooth @ self._features
+        gradient = centered.T @ (smooth * (np.log(smooth) - self._offset))
+        start = (whitening(equations.information(smooth)[None]).inverse[0] @ gradient)[None]
+        first = finished(equations.evaluate(start))
+        assert first.matrix is not None
+        root = finished(search(equations.evaluate, start, first, whitening(first.matrix)))
+        flags = conditioned.collinear[:, 1:], conditioned.absorbing[:, 1:], conditioned.squares[:, 1:] == 0
+        failure = None if root.converged[0] else "it does not converge" if table.sum() > 0 else "all the weights are 0"
+        return Solved(root, conditioned.basis[:, 1:, 1:], *flags, [failure])
+
+    def refits(self, solved: Solved, table: Floats, tables: Floats) -> Refits:
+        return finished(refit(self._equations(table, tables), solved.root))
+
+    def _shares(self, table: Floats, points: Floats) -> Floats:
+        shares = np.zeros((len(table), len(points)))
+        shares[self._allowed] = np.exp(self._equations(table).logarithms(points)).T
+        return shares
+
+    def scores(self, solved: Solved, table: Floats) -> Floats:
+        scores = np.zeros((len(table), self._features.shape[1]))
+        scores[self._allowed] = (
+            self._features - self._shares(table, solved.root.point)[self._allowed, 0] @ self._features
+        )
+        return scores
+
+    def fit(self, table: Floats) -> CellFit | str:
+        solved = self.solve(table)
+        if reason := solved.failures[0]:
+            return reason
+        root, scores = solved.root, self.scores(solved, table)
+        shares = self._shares(table, root.point)[:, 0]
+        vanishing = (table == 0) & (shares < 1e-6) & (np.abs(scores @ root.lost[0]) > 1e-3).any(axis=1)
+
+        def refit_shares(tables: Floats) -> Floats:
+            return self._shares(table, root.point + self.refits(solved, table, tables).moves)
+
+        return CellFit(
+            len(table), table, shares, scores @ root.basis.right[0], self._allowed & ~vanishing, refit_shares
+        )
+
+
+@dataclass(frozen=True)
+class _Scored:
+    text: str
+    level: Level
+    scores: Floats
+    is_category = False
+
+    def names(self, reduced: bool) -> list[str]:
+        return [self.text]
+
+    def terms(self, reduced: bool, settings: Settings) -> list[Term]:
+        return [Lookup(self.level, Packed.of(self.scores - self.scores.mean()))]
+
+
+@dataclass(frozen=True, repr=False)
+class Loglinear(Model):
+    scores: tuple[tuple[str, Pairs], ...]
+    zeros: tuple[Pairs, ...]
+
+    def _cell_columns(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return (), self.columns
+
+    def _code(self, factor: Factor, variables: Variables) -> Steps[Columns]:
+        if factor.function != "score":
+            return (yield from code(factor, variables, as_category=True))
+        if not factor.argument().is_column:
+            raise ReplicateError(f"{factor.text!r} takes a column. Give its levels' scores with scores=.")
+        level = yield from variables.level(name := factor.columns[0])
+        values, given = level.levels.table.to_series(), dict(self.scores).get(name)
+        if given is None:
+            scores = values.to_list() if values.dtype.is_numeric() else range(1, len(values) + 1)
+            return _Scored(factor.text, level, np.array(scores, dtype=np.float64))
+        by_text = {level_text(key): score for key, score in given}
+        for texts in (texts_of(level, {}), texts_of(level, variables.labels)):
+            if by_text.keys() >= set(texts):
+                return _Scored(factor.text, level, np.array([by_text[text] for text in texts], dtype=np.float64))
+        raise ReplicateError(
+            f"scores has none for the level {listing([each for each in texts if each not in by_text])} of {name!r}."
+        )
+
+    def _on_cells(self, grid: Grid, variables: Variables) -> Steps[LoglinearCells]:
+        matrix, allowed = (
+            (yield from ModelMatrix.of(self.formula, variables, self._code)),
+            np.ones(grid.size, dtype=bool),
+        )
+        axes = {level.name: (level, codes) for level, codes in zip(grid.levels, grid.codes, strict=True)}
+        for zero in self.zeros:
+            tests = [axes[name][1] == code_of(axes[name][0], value, variables.labels) for name, value in zero]
+            allowed &= ~np.all(tests, axis=0)
+        if not allowed.any():
+            raise ReplicateError("Every cell is a structural zero. Correct zeros=.")
+        return LoglinearCells(grid, matrix, allowed, grid.texts(variables.labels) if self.zeros else ())
+
+    def compute(self, scope: Scope) -> Steps[Outcome]:
+        grid, method = Grid((yield from scope.levels(*self.columns))), scope.method
+        if not grid.size:
+            return no_result(scope, "no rows")
+        cells, (counts, _) = (
+            (yield from self._on_cells(grid, ScopeVariables(scope))),
+            (yield from scope.table(grid.levels)),
+        )
+        if len(cells.matrix.names) < 2:
+            return no_result(scope, "no fit: there is no coefficient")
+        tables = counts.estimate.T
+        found = [cells.solve(table) for table in tables]
+        slopes = [
+            each.to_coefficients[0] @ each.root.basis.inverse[0] @ cells.scores(each, table).T / table.sum()
+            for each, table in zip(found, tables, strict=True)
+        ]
+        estimate = np.array([each.to_coefficients[0] @ each.root.point[0] for each in found]).T
+        value, solved = replace(counts.mapped(np.array(slopes)), estimate=estimate), Solved.joined(found)
+        notes = [_of_tables(note) for note in solved.notes()]
+        if method.is_exact:
+            spans = map(method.groups.span, range(len(found)))
+            parts = [
+                cells.refits(each, table, counts.replicates[:, span])
+                for each, table, span in zip(found, tables, spans, strict=True)
+            ]
+            moves = [each.to_coefficients[0] @ part.moves.T for each, part in zip(found, parts, strict=True)]
+            refits = Refits(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+            value = replace(value, deviations=np.where(refits.separated, np.nan, np.hstack(moves)))
+            notes += failure_notes(scope, refits, solved.fitted)
+        names, terms = cells.matrix.names[1:], cells.matrix.terms[1:]
+        return Outcome(value.undefined(solved.undefined.T), names, notes, formula_terms=terms, is_log_odds=True)
+
+
+def _of_tables(note: Note) -> Note:
+    """In a table, separation is an empty margin."""
+    if not (isinstance(note.text, str) and "separation" in note.text):
+        return note
+    return replace(
+        note, text="undefined: empty cells make it infinite" if note.explains_null else "some cells are fitted as empty"
+    )
+
+
+def loglinear(
+    formula: str, *, scores: Mapping[str, Mapping[Any, float]] | None = None, zeros: Sequence[Mapping[str, Any]] = ()
+) -> Model:
+    """A log-linear model of the table that the formula's columns form. They are categories, and it has no response.
+
+    `score(a):score(b)` is a linear-by-linear term. A level's score is its value if that is a number, else its rank,
+    unless `scores` gives them by column. `zeros` lists the cells that cannot occur, each as a dict of some columns'
+    levels.
+
+    >>> survey.estimate(rp.loglinear("tenure * insured")).to_polars()["term"].to_list()[2:]
+    ['insured[T.1]', 'tenure[T.own]:insured[T.1]', 'tenure[T.rent]:insured[T.1]']
+    """
+    parsed = parse_formula(formula, with_response=False)
+    if not (parsed.has_intercept and parsed.terms):
+        raise ReplicateError("A log-linear model has an intercept and at least one column. Write it like 'a + b'.")
+    if not isinstance(zeros, list | tuple) or not all(isinstance(zero, Mapping) and zero for zero in zeros):
+        raise ReplicateError(f"zeros takes a list of cells, such as [{{'sex': 1, 'pregnant': 1}}], not {zeros!r}.")
+    scores = {} if scores is None else scores
+    scored = [name for factor in parsed.factors if factor.function == "score" for name in factor.columns]
+    if not isinstance(scores, Mapping) or not all(
+        name in scored
+        and isinstance(own, Mapping)
+        and all(is_number(each) and np.isfinite(each) for each in own.values())
+        for name, own in scores.items()
+    ):
+        raise ReplicateError(f"scores takes {{column: {{level: number}}}} for columns in score(...), not {scores!r}.")
+    if unknown := [name for zero in zeros for name in zero if name not in parsed.columns]:
+        raise ReplicateError(f"zeros names {unknown[0]!r}, which is not in the formula {parsed.text!r}.")
+    by_column = tuple((name, tuple(own.items())) for name, own in scores.items())
+    return Loglinear("loglinear", parsed.columns, parsed, by_column, tuple(tuple(zero.items()) for zero in zeros))

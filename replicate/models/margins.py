@@ -1,0 +1,140 @@
+"""Predictions, and predictive margins (Graubard and Korn 1999)."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import polars as pl
+
+from replicate import limits
+from replicate.arrays import Floats
+from replicate.engines.program import Known
+from replicate.engines.requests import Products, Sums
+from replicate.engines.terms import ONE
+from replicate.errors import ReplicateError, as_names, listing
+from replicate.io.names import find_name
+from replicate.models.base import OfFormula, Scenarios, no_result
+from replicate.models.coding import ScopeVariables, Settings, categories
+from replicate.models.data import At, RowData, TableData, at_coefficients
+from replicate.models.equations import vary
+from replicate.models.fitting import Fit
+from replicate.models.regression import Regression
+from replicate.results.groups import level_texts
+from replicate.results.notes import Note
+from replicate.results.outcome import Outcome
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, both, finished, together
+from replicate.variances.quantity import Quantity
+
+Rows = tuple[tuple[Any, ...], ...]
+
+
+def _given(at: Any) -> tuple[tuple[str, ...], Rows | None]:
+    """The columns, and the rows of their values unless those are to be found in the data."""
+    if hasattr(at, "columns"):
+        frame = at if isinstance(at, pl.DataFrame) else pl.from_pandas(at)
+        return tuple(frame.columns), tuple(frame.rows())
+    if not isinstance(at, Mapping):
+        return as_names("at", at), None
+    lists = [list(each) if isinstance(each, Iterable) and not isinstance(each, str) else [each] for each in at.values()]
+    return as_names("at", list(at)), tuple(itertools.product(*lists))
+
+
+@dataclass(frozen=True, repr=False)
+class Margins(OfFormula):
+    model: Regression
+    names: tuple[str, ...]
+    rows: Rows | None
+
+    refits: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, name: str, model: Regression, at: Scenarios) -> "Margins":
+        (given, rows), predictors = _given(at), model.formula.predictors
+        names = tuple(find_name(each, predictors) or each for each in given)
+        if unknown := [each for each in names if each not in predictors]:
+            raise ReplicateError(f"{unknown[0]!r} is not a predictor of {model!r}. They are {listing(predictors)}.")
+        if name == "prediction" and (lacking := [each for each in predictors if each not in names]):
+            raise ReplicateError(f"A prediction needs a value of {listing(lacking)} too. Give one, or use margins.")
+        if rows is not None and (not rows or any(value is None for row in rows for value in row)):
+            raise ReplicateError("at needs at least one value for each of its columns, and no missing one.")
+        return cls(name, model.columns, model.formula, model, names, rows)
+
+    def _settings(self, scope: Scope) -> Steps[list[Settings]]:
+        rows: Any = self.rows
+        if rows is None:
+            levels = yield from together([categories(ScopeVariables(scope), name) for name in self.names])
+            rows = itertools.product(*(level.levels.table.to_series() for level in levels))
+        rows = list(itertools.islice(rows, 10 * limits.COEFFICIENTS + 1))
+        limits.require_within(len(rows), 10 * limits.COEFFICIENTS, "Settings in at, or more", "Give fewer values.")
+        return [dict(zip(self.names, row, strict=True)) for row in rows]
+
+    def _sums(self, scope: Scope, products: Products, coefficients: Floats, at: At) -> Steps[Sums]:
+        if set(self.names) != set(self.formula.predictors):
+            return (yield from RowData(scope).sums(products, coefficients, at))
+        # Every row has the same prediction, so one row stands for them.
+        groups, found = scope.method.groups, []
+        for group in range(len(groups)):
+            own = coefficients[[group] if at == At.SAMPLE else groups.span(group)]
+            data = TableData(Known(1, {}, group), np.ones(1), np.ones((len(own), 1)))
+            found.append(vars(finished(data.sums(products, own, at))).values())
+        return Sums(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _one(self, scope: Scope, fit: Fit, parameters: Quantity, settings: Settings) -> Steps[tuple[Quantity, Any]]:
+        """The means under one setting, and the groups in which collinear terms leave them open."""
+        specification, method, conditioned = fit.specification, scope.method, fit.conditioned
+        likelihood = specification.family.likelihood(specification.response, specification.matrix.offset(settings))
+        features, count = conditioned.of(specification.matrix.features(settings)), len(likelihood.means)
+        slopes, scalars = tuple(slope for row in likelihood.slopes for slope in row), (*likelihood.means, ONE)
+        coefficients = specification.coefficients(parameters.estimate.T)
+        sums = yield from self._sums(scope, Products(features, scalars, slopes), coefficients, At.SAMPLE)
+        size, estimate = sums.scalars[:, -1], (sums.scalars[:, :-1] / sums.scalars[:, -1:]).T
+        vectors = sums.vectors.reshape(len(size), count, -1, len(features)) / size[:, None, None, None]
+        typical = np.sqrt(
+            np.einsum("gij,gi->gj", conditioned.basis**2, conditioned.squares) / conditioned.size[:, None]
+        )
+        reach = 1e-7 * np.abs(vectors[..., :1]).max(axis=(1, 2), keepdims=True) * typical[:, None, None]
+        is_open = ((np.abs(vectors) > reach) & conditioned.collinear[:, None, None]).any(axis=(1, 2, 3))
+        value = parameters.mapped(specification.gradient(vectors))
+        if set(self.names) != set(self.formula.predictors) and (scope.deff or not method.is_exact):
+            totals = yield from scope.totals(*at_coefficients(list(scalars), features, coefficients))
+            value = value + (totals / totals[count]).head(count)
+        if method.is_exact:
+            moved = specification.coefficients(method.groups.repeat(parameters.estimate).T + parameters.deviations.T)
+            drawn = (yield from self._sums(scope, Products(features, scalars), moved, At.DRAWS)).scalars
+            changes = (drawn[:, :-1] / drawn[:, -1:]).T - method.groups.repeat(estimate)
+            value = replace(value, deviations=changes + 0 * parameters.deviations[0])
+        return replace(value, estimate=estimate), is_open
+
+    def _text(self, scope: Scope, settings: Settings) -> list[str]:
+        return [
+            f"{name} = {level_texts(pl.Series([value]), scope.labels.get(name))[0]}" for name, value in settings.items()
+        ]
+
+    def compute(self, scope: Scope) -> Steps[Outcome]:
+        fit, settings = yield from both(self.model._fit(scope), self._settings(scope))
+        if isinstance(fit, str) or not (settings and fit.solved.fitted.any()):
+            reason = fit if isinstance(fit, str) else "no fit"
+            notes = [] if isinstance(fit, str) else [fit.solved.failure_note()]
+            result = no_result(scope, reason)
+            return Outcome(result.value, notes=notes or result.notes)
+        varied, solved, response = (
+            (yield from vary(scope, fit.equations, fit.root)),
+            fit.solved,
+            fit.specification.response,
+        )
+        found = yield from together([self._one(scope, fit, varied.parameters, each) for each in settings])
+        assert self.formula.response is not None
+        levels = [[f"{self.formula.response.text} = {text}"] for text in response.texts] or [[]]
+        is_open = np.repeat([flags for _, flags in found], len(levels), axis=0) & solved.fitted
+        notes = [
+            solved.failure_note(),
+            Note(solved.is_separated, "undefined: separation, as some outcomes are predicted perfectly", True),
+            Note(is_open, "undefined: it depends on a term that is collinear, or 0 in every row", True),
+            *varied.notes,
+        ]
+        value = Quantity.stacked([each for each, _ in found]).undefined(is_open | solved.is_separated | ~solved.fitted)
+        terms = [", ".join([*self._text(scope, each), *level]) or None for each in settings for level in levels]
+        return Outcome(value, terms, notes)

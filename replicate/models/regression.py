@@ -1,0 +1,213 @@
+"""Regressions as statistics, and their constructors."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from replicate.engines.requests import Coverage
+from replicate.errors import ReplicateError, counted, is_number, require_choice
+from replicate.models import corrections
+from replicate.models.base import Model, OfFormula, Scenarios, no_result
+from replicate.models.coding import ScopeVariables, Variables
+from replicate.models.conditional import Conditional
+from replicate.models.data import RowData
+from replicate.models.equations import vary
+from replicate.models.families import BoxCox, Family, GeneralizedLinear, Multinomial, Ordinal
+from replicate.models.fitting import Fit, Specification, fit
+from replicate.models.formula import Formula, parse_formula
+from replicate.models.likelihoods import CANONICAL
+from replicate.models.links import LINKS
+from replicate.models.matrix import ModelMatrix
+from replicate.models.tables import CellModel, Grid
+from replicate.results.notes import Note, replicates_left_out
+from replicate.results.outcome import Outcome
+from replicate.statistics.base import Statistic
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, ask, both
+
+
+def specify(formula: Formula, family: Family, variables: Variables) -> Steps[Specification]:
+    assert formula.response is not None
+    matrix, response = yield from both(ModelMatrix.of(formula, variables), family.response(formula.response, variables))
+    return Specification(family, response, matrix)
+
+
+def fit_rows(data: RowData, specification: Specification) -> Steps[Fit | str]:
+    """The fit, or the reason that no group has one."""
+    family, response, formula = specification.family, specification.response, specification.matrix.formula
+    if reason := family.why_no_fit(response) or ("there is no coefficient" * (not specification.parameters)):
+        return f"no fit: {reason}"
+    if impossible := family.impossible(response):
+        count = int((yield from ask(Coverage(data.scope.domain & impossible[0]))).rows.sum())
+        if count and formula.response is not None:
+            raise ReplicateError(
+                f"In {formula.text!r}, the response {formula.response.text!r} is out of range in "
+                f"{counted(count, 'row')}: it must be {impossible[1]}."
+            )
+    return (yield from fit(data, specification))
+
+
+@dataclass(frozen=True, repr=False)
+class Regression(Model):
+    family: Family
+    correction: str | None
+
+    refits: ClassVar[bool] = True
+
+    def method_text(self) -> str | None:
+        own = (
+            f"{self!r} is {self.family.family} with the {self.family.link} link"
+            if isinstance(self.family, GeneralizedLinear)
+            else None
+        )
+        corrected = self.correction and f"{self!r} has {self.correction.capitalize()}'s small-sample correction"
+        return ". ".join(filter(None, [own, corrected])) or None
+
+    def _fit(self, scope: Scope) -> Steps[Fit | str]:
+        specification = yield from specify(self.formula, self.family, ScopeVariables(scope))
+        return (yield from fit_rows(RowData(scope), specification))
+
+    def _coefficients(self, scope: Scope, found: Fit) -> Steps[Outcome]:
+        varied, (leverage, extent) = yield from both(
+            vary(scope, found.equations, found.root), both(corrections.leverage_note(scope, found), scope.extent())
+        )
+        value, solved, specification = varied.parameters, found.solved, found.specification
+        notes = [*solved.notes(), *varied.notes, leverage]
+        if self.correction is not None:
+            value = corrections.fuller(value, found, extent)
+        if self.correction == "morel":
+            notes.append(Note(value.method.left_out(value.deviations)[0] * solved.fitted, replicates_left_out))
+            value = corrections.morel(value, found, scope, extent)
+        exact = (extent.size <= solved.root.basis.rank) & solved.fitted & (extent.size > 1)
+        notes.append(Note(exact, "no standard error: there are no more rows than coefficients", explains_null=True))
+        if specification.response.texts and len(specification.response.terms) == 1:
+            notes.append(Note(solved.fitted, f"the event is {specification.response.texts[0]}"))
+        return Outcome(
+            value.mapped(solved.to_coefficients).undefined(solved.undefined.T).without_variance(exact),
+            [parameter.name for parameter in specification.parameters],
+            notes,
+            formula_terms=[parameter.term for parameter in specification.parameters],
+            is_log_odds=self.family.is_log_odds,
+        )
+
+    def compute(self, scope: Scope) -> Steps[Outcome]:
+        found = yield from self._fit(scope)
+        return no_result(scope, found) if isinstance(found, str) else (yield from self._coefficients(scope, found))
+
+    def _require_uncorrected(self) -> None:
+        if self.correction is not None:
+            raise ReplicateError(f"correction= applies to the coefficients of {self!r} alone. Leave it out here.")
+
+    def _cell_columns(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        assert self.formula.response is not None
+        self._require_uncorrected()
+        if not self.family.has_categories:
+            raise ReplicateError(
+                f"{self!r} is not a model of a table: its response is no category. Use family='binomial', "
+                "multinomial, ordinal or loglinear; or test its terms with .wald() on its estimates."
+            )
+        if not self.formula.response.is_column or self.formula.response.columns[0] in self.formula.predictors:
+            raise ReplicateError(
+                f"For a table, the response of {self!r} must be a column of its own. Use with_columns."
+            )
+        return self.formula.predictors, self.formula.response.columns
+
+    def _on_cells(self, grid: Grid, variables: Variables) -> Steps[CellModel]:
+        return Conditional(grid, (yield from specify(self.formula, self.family, variables)))
+
+    def _scenarios(self, name: str, at: Scenarios) -> Statistic:
+        from replicate.models.margins import Margins  # which builds on this module
+
+        self._require_uncorrected()
+        return Margins.of(name, self, at)
+
+    def _design_effect(self) -> Statistic:
+        if not _is_logistic(self.family):
+            return super()._design_effect()
+        return DesignEffect("design effect", self.columns, self.formula, self)
+
+
+@dataclass(frozen=True, repr=False)
+class DesignEffect(OfFormula):
+    model: Regression
+
+    refits: ClassVar[bool] = True
+
+    def compute(self, scope: Scope) -> Steps[Outcome]:
+        found = yield from self.model._fit(scope)
+        if isinstance(found, str):
+            return replace(no_result(scope, found), formula_terms=None)
+        outcome, extent = yield from both(self.model._coefficients(scope, found), scope.extent())
+        to_coefficients, defined = found.solved.to_coefficients, ~found.solved.undefined.T
+        simple = np.einsum(
+            "gij,gjk,gik->ig", to_coefficients, corrections.model_covariance(found, extent), to_coefficients
+        )
+        effect = np.where(defined, outcome.value.variance / simple, 0).sum(axis=0) / defined.sum(axis=0)
+        result = no_result(scope, "no standard error: a design effect is itself a ratio of variances")
+        return Outcome(replace(result.value, estimate=effect[None]), notes=[found.solved.failure_note(), *result.notes])
+
+
+def _is_logistic(family: Family) -> bool:
+    return family in (Multinomial(), GeneralizedLinear("binomial", "logit"))
+
+
+def _regression(name: str, formula: Formula, family: Family, correction: str | None) -> Model:
+    if correction is not None:
+        require_choice("correction", correction, ("fuller", "morel"))
+    if correction == "morel" and not _is_logistic(family):
+        raise ReplicateError("correction='morel' is for logistic and multinomial models. For others, use 'fuller'.")
+    return Regression(name, formula.columns, formula, family, correction)
+
+
+def glm(formula: str, family: str = "gaussian", link: str | None = None, correction: str | None = None) -> Model:
+    """A generalized linear model, by default least squares.
+
+    `family` is "gaussian", "binomial", "poisson" or "gamma". `link` is "identity", "log", "logit", "probit",
+    "cloglog" or "inverse"; the default is the family's canonical one. `offset(...)` in the formula is a term whose
+    coefficient is 1. `correction` is "fuller", or for a logistic model "morel".
+
+    >>> survey.estimate(rp.glm("insured ~ persons + tenure", family="binomial")).to_polars()["term"].to_list()
+    ['Intercept', 'persons', 'tenure[T.own]', 'tenure[T.rent]']
+    """
+    require_choice("family", family, CANONICAL)
+    require_choice("link", link := CANONICAL[family] if link is None else link, LINKS)
+    return _regression("glm", parse_formula(formula), GeneralizedLinear(family, link), correction)
+
+
+def multinomial(formula: str, correction: str | None = None) -> Model:
+    """A logistic model of each level of the response against the first. `correction` is "fuller" or "morel".
+
+    >>> survey.estimate(rp.multinomial("tenure ~ persons")).to_polars()["term"].to_list()
+    ['own: Intercept', 'own: persons', 'rent: Intercept', 'rent: persons']
+    """
+    parsed = parse_formula(formula)
+    if parsed.offsets:
+        raise ReplicateError("multinomial takes no offset, since it has a predictor for each level. Leave it out.")
+    return _regression("multinomial", parsed, Multinomial(), correction)
+
+
+def ordinal(formula: str, correction: str | None = None) -> Model:
+    """The proportional-odds model logit P(Y <= j) = threshold_j - x'b, with the response's levels in sort order.
+
+    >>> sized = survey.with_columns(size="least(persons, 3)")
+    >>> sized.estimate(rp.ordinal("size ~ insured")).to_polars()["term"].to_list()
+    ['insured', '1|2', '2|3']
+    """
+    parsed = parse_formula(formula)
+    if not parsed.has_intercept:
+        raise ReplicateError("An ordinal model's thresholds are its intercept. Take the 0 or - 1 out of the formula.")
+    return _regression("ordinal", parsed, Ordinal(), correction)
+
+
+def box_cox_logit(formula: str, power: float | None = None) -> Model:
+    """A binary model in which (odds ** lambda - 1) / lambda is linear (Guerrero and Johnson 1982).
+
+    `power` fixes lambda, and 0 gives the logistic model. By default it is estimated, as the last coefficient.
+
+    >>> survey.estimate(rp.box_cox_logit("insured ~ persons", power=0.5)).to_polars()["term"].to_list()
+    ['Intercept', 'persons']
+    """
+    if power is not None and not (is_number(power) and np.isfinite(power)):
+        raise ReplicateError(f"power must be a number, or None to have it estimated, not {power!r}.")
+    return _regression("box_cox_logit", parse_formula(formula), BoxCox(power and float(power)), None)

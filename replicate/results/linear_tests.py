@@ -1,0 +1,146 @@
+"""Wald tests on the rows of a result: of a model's terms, and of linear hypotheses."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replicate.arrays import Floats, Integers
+from replicate.errors import ReplicateError, first_line, listing
+from replicate.results.outcome import values_of
+from replicate.results.tests import SCHEMA, TestRow
+from replicate.results.wald import METHODS, wald
+
+Constraints = tuple[str, Integers, Floats, Floats]  # a name, some rows, a matrix on them, and the values to test for
+_CONSTANTS = ("Intercept", "thresholds")
+
+
+def key_columns(rows: pl.DataFrame) -> list[str]:
+    return rows.columns[: rows.columns.index("statistic")]
+
+
+def blocks_of(rows: pl.DataFrame) -> list[Integers]:
+    """The rows of each statistic in each group."""
+    names, starts = [*key_columns(rows), "statistic", "variable"], list[int]()
+    labels, terms = list(zip(*map(rows.get_column, names), strict=True)), rows.get_column("term").to_list()
+    for place in range(rows.height):
+        # Two models of one formula have the same labels, but the second begins with the first's first term.
+        if not starts or labels[place] != labels[starts[-1]] or terms[place] == terms[starts[-1]]:
+            starts.append(place)
+    return np.split(np.arange(rows.height), starts[1:]) if starts else []
+
+
+def _as_values(values: Any, count: int) -> Floats:
+    try:
+        found = np.broadcast_to(np.asarray(values, dtype=np.float64), count)
+    except (TypeError, ValueError):
+        found = np.full(count, np.nan)
+    if not np.isfinite(found).all():
+        raise ReplicateError(f"values takes one number, or one for each of the {count} constraints, not {values!r}.")
+    return found
+
+
+def _of_equations(text: str, block: Integers, names: list[str]) -> Constraints:
+    from formulaic.errors import FormulaicError
+    from formulaic.utils.constraints import LinearConstraints
+
+    try:
+        parsed = LinearConstraints.from_spec(text, variable_names=names)
+    except (FormulaicError, KeyError, RuntimeError, ValueError, ArithmeticError) as error:
+        raise ReplicateError(
+            f'Cannot read {text!r} as linear equations ({first_line(error)}). Write them like "a = 2 * b, c = 0", '
+            f"with odd names in `backticks`. The terms are {listing(names, 20)}."
+        ) from error
+    return (
+        text,
+        block,
+        np.asarray(parsed.constraint_matrix, np.float64),
+        np.asarray(parsed.constraint_values, np.float64),
+    )
+
+
+def _by_name(rows: pl.DataFrame, wanted: Sequence[str] | None, values: Any) -> Iterator[Constraints]:
+    names = [name or "" for name in rows.get_column("term")]
+    terms = rows.get_column("_term").to_list() if "_term" in rows.columns else [None] * rows.height
+    is_equation = wanted is not None and any("=" in each and each not in (*names, *terms) for each in wanted)
+    found = False
+    for block in blocks_of(rows):
+        own = list(dict.fromkeys(terms[row] for row in block if terms[row] not in (None, *_CONSTANTS)))
+        known = {*(names[row] for row in block), *(terms[row] for row in block)}
+        if wanted is not None and is_equation:
+            if np.any(values):
+                raise ReplicateError("Equations say their own values. Leave values= out.")
+            if known != {"", None}:
+                found = True
+                yield _of_equations(", ".join(wanted), block, [names[row] for row in block])
+            continue
+        for chosen in [[term] for term in own] if wanted is None else [wanted] * known.issuperset(wanted):
+            used, found = np.array([row for row in block if names[row] in chosen or terms[row] in chosen]), True
+            yield ", ".join(chosen), used, np.eye(len(used)), _as_values(values, len(used))
+    if not found:
+        choices = listing([each for each in dict.fromkeys([*terms, *names]) if each], 20) or "none"
+        subject = (
+            "There is no model with a term to test" if wanted is None else f"No statistic here has {listing(wanted)}"
+        )
+        raise ReplicateError(f"{subject}. Name some terms (there are {choices}), or give a matrix over the rows.")
+
+
+def _by_matrix(rows: pl.DataFrame, given: Any, values: Any) -> Iterator[Constraints]:
+    try:
+        matrix = np.array(given, dtype=np.float64, ndmin=2)
+    except (TypeError, ValueError):
+        matrix = np.zeros((0, 0))
+    blocks = [np.arange(rows.height)] if matrix.shape[1] == rows.height else blocks_of(rows)
+    if matrix.ndim > 2 or any(len(block) != matrix.shape[1] for block in blocks) or not np.isfinite(matrix).all():
+        raise ReplicateError(
+            f"wald takes the names of terms, equations in them, or a matrix with a column for each of the "
+            f"{rows.height:,} rows (or for each row of one group)."
+        )
+    for block in blocks:
+        yield "linear hypothesis", block, matrix, _as_values(values, len(matrix))
+
+
+def _independent(matrix: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Without the constraints that follow from the others."""
+    lengths = np.linalg.norm(matrix, axis=1)
+    scale = np.where(lengths > 0, lengths, 1)
+    left, sizes, _ = np.linalg.svd(matrix / scale[:, None])
+    rank = int((sizes > 1e-12).sum())
+    if not rank or np.abs(left[:, rank:].T @ (values / scale)).max(initial=0) > 1e-9 * np.abs(values / scale).max():
+        raise ReplicateError("The constraints are all 0, or contradict each other. Correct the matrix or the values.")
+    return (
+        (matrix, values)
+        if rank == len(matrix)
+        else (left[:, :rank].T @ (matrix / scale[:, None]), left[:, :rank].T @ (values / scale))
+    )
+
+
+def wald_rows(
+    rows: pl.DataFrame, hypothesis: Any, values: Any, spread: Callable[[Integers], tuple[Floats, float, str]]
+) -> pl.DataFrame:
+    """`spread` gives some rows' covariance, its degrees of freedom, and the name of the variance method."""
+    names = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    is_named = names is None or (
+        isinstance(names, list | tuple) and names and all(isinstance(each, str) for each in names)
+    )
+    estimates, errors = values_of(rows, "estimate"), values_of(rows, "se")
+    tests, places, titles = list[TestRow](), list[Integers](), list[str]()
+    for title, used, matrix, targets in (_by_name if is_named else _by_matrix)(rows, names, values):
+        matrix, targets = _independent(matrix, targets)
+        used, matrix = used[matrix.any(axis=0)], matrix[:, matrix.any(axis=0)]
+        covariance, df, variance = spread(used)
+        if np.isfinite(errors[used]).all():
+            tests += wald(matrix @ estimates[used] - targets, matrix @ covariance @ matrix.T, df, variance)
+        else:
+            note = "no test: it uses a row that has no standard error"
+            tests += [TestRow(method, variance, df=len(matrix), note=note) for method in METHODS]
+        places, titles = [*places, *[used] * len(METHODS)], [*titles, *[title] * len(METHODS)]
+    labels = []
+    for name in [*key_columns(rows), "variable"]:
+        column = rows.get_column(name).alias("label")
+        # A test across groups belongs to none of them.
+        chosen = [int(used[0]) if column.gather(used).n_unique() == 1 else None for used in places]
+        labels.append(column.gather(pl.Series(chosen, dtype=pl.Int64)).alias(name))
+    found = pl.DataFrame(tests, schema=SCHEMA, orient="row").get_columns()
+    return pl.DataFrame([*labels, pl.Series("term", titles, dtype=pl.String), *found])

@@ -1,0 +1,41 @@
+"""A result's rows on another scale, or with other degrees of freedom."""
+
+import numpy as np
+import polars as pl
+
+from replicate.arrays import Floats
+from replicate.errors import ReplicateError
+from replicate.results.notes import appended
+from replicate.results.outcome import numbers, values_of
+from replicate.results.presentation import p_values
+from replicate.variances import intervals
+
+
+def exponentiated(rows: pl.DataFrame, name: str) -> pl.DataFrame:
+    """The interval and the p-value are those of the logarithm; the standard error is by the delta method."""
+    with np.errstate(all="ignore"):
+        values = {each: np.exp(values_of(rows, each)) for each in ("estimate", "ci_low", "ci_high")}
+        values.update(se=values["estimate"] * values_of(rows, "se"), _p_value=p_values(rows))
+        too_large = np.isinf(values["estimate"]) | np.isinf(values["se"]) | np.isinf(values["ci_high"])
+    return rows.with_columns(
+        *(numbers(each, found) for each, found in values.items()),
+        appended(rows.get_column("note"), too_large, "too large to exponentiate"),
+        statistic=pl.lit(f"{name} of ") + pl.col("statistic"),
+    )
+
+
+def require_log_odds(rows: pl.DataFrame) -> None:
+    if "_log_odds" not in rows.columns or not rows.get_column("_log_odds").fill_null(False).all():
+        raise ReplicateError(
+            "Odds ratios come from the coefficients of logistic, multinomial, ordinal and log-linear models, and not "
+            "all these rows are such. Estimate the model alone, or use exponentiate()."
+        )
+
+
+def with_df(rows: pl.DataFrame, df: Floats, level: float) -> pl.DataFrame:
+    estimate, se, kinds = values_of(rows, "estimate"), values_of(rows, "se"), rows.get_column("_interval").to_numpy()
+    low, high = intervals.wald(estimate, se, df, level)
+    for kind in set(kinds) - {None}:
+        own, size = kinds == kind, values_of(rows, "_size")
+        low[own], high[own] = intervals.for_proportion(kind, estimate[own], se[own], df[own], size[own], level)
+    return rows.with_columns(numbers("ci_low", low), numbers("ci_high", high), pl.Series("df", df))

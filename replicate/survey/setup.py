@@ -1,0 +1,143 @@
+"""What a survey is made of, and the way from there to the samples and variance methods of one call."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from replicate.design.declaration import Declaration
+from replicate.engines.requests import Replicates
+from replicate.errors import ReplicateError, warn
+from replicate.generators.base import GeneratedReplicates, Generator
+from replicate.generators.jackknife import jackknife
+from replicate.io.names import resolve_names
+from replicate.io.source import Source
+from replicate.survey.adjusting import Adjuster, undone
+from replicate.survey.call import Call
+from replicate.survey.materialize import Materializer, column_count
+from replicate.survey.passes import Ways
+from replicate.survey.sample import Sample, Sampler, generate, require_design, require_generator
+from replicate.weighting.base import Step
+
+# Where every replicate takes a pass over the rows, a jackknife that nobody asked for has at most this many.
+_UNASKED_REPLICATES = 500
+
+
+@dataclass(frozen=True)
+class Setup:
+    source: Source
+    declaration: Declaration
+    sampler: Sampler
+    generated: GeneratedReplicates | None = None
+
+    @property
+    def replicates(self) -> Replicates | None:
+        return self.generated or self.declaration.supplied
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
+
+    @cached_property
+    def _kept(self) -> Adjuster:
+        return Adjuster(self.declaration)
+
+    def adjuster(self) -> Adjuster:
+        """For one call. What is solved for rows in memory is kept; a file or a table may change."""
+        if self.source.frame is None or self.declaration.imputation is not None:
+            return Adjuster(self.declaration)
+        self._kept.keep_only(self.replicates)
+        return self._kept
+
+    def samples(self, call: Call | None, generators: Sequence[Generator] = ()) -> list[Sample]:
+        own = [] if self.generated is None else [self.generated.generator]
+        return self.sampler.samples(self.source, self.declaration, call, [*own, *generators])
+
+    def replicates_for(self, sample: Sample) -> Replicates | None:
+        if self.generated is not None and sample.units is not self.generated.units:
+            return generate(self.generated.generator, sample, quietly=True)  # a file is read anew for each call
+        return self.replicates
+
+    def prepared(
+        self, call: Call | None, ways: Callable[[Sample, bool], Ways], generators: Sequence[Generator] = ()
+    ) -> list[tuple[Sample, Ways]]:
+        """The samples with their weights adjusted. `ways` is also told whether it has spoken for an earlier one."""
+        found, adjuster, stacked = [], self.adjuster(), self.declaration.imputation is not None
+        chosen: Ways = []
+        for place, sample in enumerate(self.samples(call, generators)):
+            if stacked or not place:  # plausible values share their rows, and so their replicates
+                chosen = ways(sample, place > 0)
+            found.append((self.adjuster() if stacked else adjuster).apply(sample, chosen))
+        return found
+
+    def check_generators(self, generators: Sequence[object]) -> None:
+        for generator in generators:
+            resolve_names(require_generator(generator)._columns(), self.source.names)
+            require_design(self.declaration, "Generating replicates")
+
+    def unwound(self) -> "Setup":
+        """Ready for generated replicates, which must go through the steps of written weights too."""
+        declaration = self.declaration.unwound()
+        return self if declaration is self.declaration else replace(self, declaration=declaration)
+
+    def _solved_now(self, *, report: bool = False) -> "Setup":
+        """So that a step which cannot be met is refused where it is given."""
+        if self.declaration.adjustment.steps:
+            sample = self.samples(None)[0]
+            solved = self.adjuster().solved(sample, self.replicates_for(sample))
+            for text in undone(solved) if report else ():
+                warn(text)
+        return self
+
+    def with_replicates(self, generator: Generator) -> "Setup":
+        self.check_generators([generator])
+        generated = generate(generator, self.samples(None, [generator])[0])
+        return replace(self.unwound(), generated=generated)._solved_now()
+
+    def without_replicates(self) -> "Setup":
+        return replace(self, declaration=replace(self.declaration, supplied=None), generated=None)
+
+    def with_steps(self, given: Sequence[object]) -> "Setup":
+        steps, old = [], self.declaration.adjustment
+        for step in given or [None]:
+            if not isinstance(step, Step):
+                raise ReplicateError(f"adjust takes steps such as rp.rake(...) or rp.trim(upper=900), not {step!r}.")
+            actual = resolve_names(step._columns, self.source.names, "Weighting column")
+            steps.append(step._renamed(dict(zip(step._columns, actual, strict=True))))
+        columns = tuple(dict.fromkeys([*old.columns, *(name for step in steps for name in step._columns)]))
+        adjustment = replace(old, steps=(*old.steps, *(step._stored() for step in steps)), columns=columns)
+        return replace(self, declaration=replace(self.declaration, adjustment=adjustment))._solved_now(report=True)
+
+    def ways_of_testing(self, sample: Sample, call: Call) -> Ways:
+        """A survey with only a design gets a jackknife, for Fay's test."""
+        if sample.units is None:
+            return [self.replicates]
+        if self.replicates is not None:
+            return [None, self.replicates_for(sample)]
+        if not sample.units.strata.size:
+            return [None]
+        by_row = bool(self.declaration.adjustment) or call.refits
+        too_many = by_row and sample.units.strata.size > _UNASKED_REPLICATES
+        return [None, generate(jackknife(groups=100 if too_many else None), sample)]
+
+    def materializer(self, source: Source) -> Materializer:
+        column_count(self.replicates)  # before any row is read
+        declaration, design = self.declaration, self.declaration.design
+        if declaration.imputation is not None and declaration.adjustment.steps:
+            raise ReplicateError(
+                "Each stacked imputation is adjusted on its own, and they cannot be written together. Declare, adjust "
+                "and write the rows of one imputation at a time."
+            )
+        if declaration.imputation is None or design is None or design.psu:
+            numbered = self.generated is not None
+            sample = self.sampler.sample(source, declaration, lambda: source.names, numbered=numbered)
+            replicates = self.replicates_for(sample)
+            if declaration.adjustment.steps:
+                last = Adjuster(declaration).solved(sample, replicates)[-1].after
+                sample, replicates = last.sample, last.replicates
+            return Materializer(sample, declaration, replicates, sample.units)
+        if self.generated is not None:
+            raise ReplicateError(
+                "A respondent needs the same replicate weights in every imputation, and nothing tells which rows are "
+                "the same respondent's. Name the column that does, as psu=."
+            )
+        # The rows of one imputation are the PSUs.
+        return Materializer(Sample(source, None), declaration, self.replicates, self.samples(None)[0].units)

@@ -1,0 +1,103 @@
+"""What a weighting step sees of the weights so far, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import polars as pl
+
+from replicate.arrays import Floats, Integers
+from replicate.engines.requests import Products, Sums
+from replicate.engines.terms import ONE, Coded, Term
+from replicate.results.groups import Labels
+
+# The term for a table of numbers (sets x levels). Set 0 is the full sample, and the replicates follow.
+Parameter = Callable[[Coded | None, Floats], Term]
+
+
+class Cells(Protocol):
+    """The weights so far, by the combinations of some columns that occur. With no column there is one cell."""
+
+    level: Coded | None
+    values: pl.DataFrame  # a row for each cell, under the columns' names
+
+    def rows(self, domain: Term = ONE) -> Integers:
+        """How many rows of each cell lie in a domain, and have a main weight above 0."""
+
+    def totals(self, *terms: Term) -> Floats:
+        """Terms x sets x cells."""
+
+    def sums(self, products: Callable[[Term], Products], coefficients: Floats) -> Sums:
+        """For each set and cell, the cells varying fastest. `products` is given the term for the weight so far."""
+
+
+class Stage(Protocol):
+    @property
+    def labels(self) -> Labels: ...
+
+    def cells(self, columns: Sequence[str]) -> Cells: ...
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Totals that a step fixes: of a term in each level, or over all the rows."""
+
+    name: str
+    level: Coded | None
+    term: Term
+    texts: Sequence[str]  # of the levels
+    targets: Floats | None  # as the user gave them; None where the step keeps the totals as they were
+    per_size: Floats | None = None  # how the term's targets grow with the weights' sum before the step, if they do
+    center: float = 0.0  # what has been taken off a numeric column to make the term
+
+    @property
+    def reported(self) -> Term:
+        """What `targets` are the totals of, or the shares."""
+        return self.term + self.center if self.center else self.term
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`factor` is also given the term for the weight so far: the declared weight times the earlier factors."""
+
+    factor: Callable[[Parameter, Term], Term]
+    constraints: Sequence[Constraint]
+    # Times the weights after the step, the weights with which linearization regresses on the constraints' terms.
+    regression: Callable[[Parameter, Term], Term]
+    approximation: str | None = None  # what linearization leaves out
+    may_be_negative: bool = False
+
+
+class Step(ABC):
+    """An adjustment of the weights, for `Survey.adjust`.
+
+    Make one with `poststratify`, `rake`, `calibrate`, `nonresponse` or `trim`.
+
+    >>> isinstance(rp.trim(upper=900), rp.Step)
+    True
+    """
+
+    @property
+    @abstractmethod
+    def _columns(self) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def _renamed(self, names: Mapping[str, str]) -> "Step":
+        """The step with its columns under the names that they have in the data."""
+
+    @abstractmethod
+    def _stored(self) -> dict[str, Any]:
+        """As a written survey's description has it."""
+
+    @abstractmethod
+    def _solve(self, stage: Stage) -> Solution: ...
+
+
+def set_text(place: int) -> str:
+    return f"replicate {place}" if place else "the full sample"
+
+
+def way_out_of_emptiness(place: int) -> str:
+    gentler = ", or use replicates that keep some weight in every PSU, such as rp.brr(fay=0.5)" * bool(place)
+    return f"Merge it with another{gentler}."

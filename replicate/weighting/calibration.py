@@ -1,0 +1,122 @@
+"""Post-stratification, raking and calibration: one step, with a choice of distance."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from replicate.errors import ReplicateError, is_number, require_name
+from replicate.weighting.base import Solution, Stage, Step
+from replicate.weighting.calibrating import Calibrating
+from replicate.weighting.controls import Margin, reconcile
+from replicate.weighting.distances import UNBOUNDED, Distance
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration(Step):
+    name: str
+    margins: tuple[Margin, ...]
+    totals: tuple[tuple[str, float], ...]  # of numeric columns
+    are_shares: bool
+    distance: Distance
+
+    def __repr__(self) -> str:
+        parts = [*(margin.name for margin in self.margins), *(name for name, _ in self.totals)]
+        if self.name == "calibrate":
+            parts.append(f"distance={self.distance.name}")
+            parts += ["bounds=({:g}, {:g})".format(*self.distance.bounds)] * (self.distance.bounds != UNBOUNDED)
+        return f"{self.name}({', '.join(parts)})"
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return (*(name for margin in self.margins for name in margin.columns), *dict(self.totals))
+
+    def _renamed(self, names: Mapping[str, str]) -> Step:
+        margins = tuple(replace(each, columns=tuple(names[name] for name in each.columns)) for each in self.margins)
+        return replace(self, margins=margins, totals=tuple((names[name], total) for name, total in self.totals))
+
+    def _stored(self) -> dict[str, Any]:
+        low, high = self.distance.bounds
+        return {
+            "step": self.name,
+            "margins": [
+                {"columns": list(margin.columns), "controls": [[*key, amount] for key, amount in margin.controls]}
+                for margin in self.margins
+            ],
+            "totals": dict(self.totals),
+            "shares": self.are_shares,
+            "distance": self.distance.name,
+            "bounds": None if self.distance.bounds == UNBOUNDED else [low, high if math.isfinite(high) else "inf"],
+        }
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Step:
+        margins = [
+            Margin.of(each["columns"], {tuple(row[:-1]): row[-1] for row in each["controls"]})
+            for each in stored["margins"]
+        ]
+        distance = Distance.of(stored["distance"], stored["bounds"] and list(map(float, stored["bounds"])))
+        return cls(stored["step"], tuple(margins), tuple(stored["totals"].items()), stored["shares"], distance)
+
+    def _solve(self, stage: Stage) -> Solution:
+        return Calibrating(repr(self), stage, self.margins, dict(self.totals), self.are_shares, self.distance).solve()
+
+
+def _calibration(name: str, controls: Any, shares: bool | None, distance: Distance) -> Step:
+    margins, totals = [], []
+    if isinstance(controls, Mapping):
+        for names, given in controls.items():
+            if name == "calibrate" and is_number(given):
+                if math.isinf(given):
+                    raise ReplicateError(f"The control total of {names!r} is {given!r}. Give a finite number.")
+                totals.append((require_name("A control total", names), float(given)))
+            else:
+                margins.append(Margin.of(names, given))
+    else:
+        margins = [Margin.of_frame(each) for each in (controls if isinstance(controls, list | tuple) else [controls])]
+    if not margins and not totals:
+        raise ReplicateError(f"{name} needs controls, such as {{'sex': {{1: 4900, 2: 5100}}}}.")
+    reconciled, are_shares = reconcile(margins, shares)
+    return Calibration(name, reconciled, tuple(totals), are_shares, distance)
+
+
+def poststratify(x: str | Sequence[str], controls: Any, *, shares: bool | None = None) -> Step:
+    """Scale the weights in each level of a column, or of several together, to a known total.
+
+    `controls` is a dict from each level (a tuple, for several columns) to its total, or a frame with those columns
+    and one of totals. Controls that sum to 1 are shares, and leave the sum of the weights as it is. `shares=True`
+    takes any numbers as shares, percentages too.
+
+    >>> known = rp.poststratify("tenure", {"own": 90_000, "rent": 52_000, "other": 8_000})
+    >>> survey.adjust(known).estimate(rp.count()).to_polars().select(pl.col("estimate").round(6), "se").row(0)
+    (150000.0, 0.0)
+    """
+    columns = tuple(x) if isinstance(x, list) else x
+    return _calibration("poststratify", {columns: controls}, shares, Distance("raking"))
+
+
+def rake(margins: Any, *, shares: bool | None = None) -> Step:
+    """Scale the weights until they meet several margins at once.
+
+    `margins` is a dict from each column, or tuple of columns, to its controls as for `poststratify`. Or it is a list
+    of frames, each with a margin's columns and then its totals. Shares are scaled to the margins that are totals.
+
+    >>> rp.rake({"tenure": {"own": 0.6, "rent": 0.35, "other": 0.05}, "insured": {0: 50_000, 1: 100_000}})
+    rake(tenure, insured)
+    """
+    return _calibration("rake", margins, shares, Distance("raking"))
+
+
+def calibrate(
+    controls: Any, distance: str = "linear", bounds: Sequence[float] | None = None, *, shares: bool | None = None
+) -> Step:
+    """Change the weights as little as possible, so that they meet margins and the totals of numeric columns.
+
+    `controls` is as for `rake`, and may also map a numeric column to its total. `distance` is "linear", "raking" or
+    "logit". `bounds` are the least and the greatest factor; "logit" needs them, and stays strictly inside.
+
+    >>> known = {"tenure": {"own": 90_000, "rent": 52_000, "other": 8_000}, "persons": 365_000}
+    >>> rp.calibrate(known, distance="logit", bounds=(0.5, 2))
+    calibrate(tenure, persons, distance=logit, bounds=(0.5, 2))
+    """
+    return _calibration("calibrate", controls, shares, Distance.of(distance, bounds))

@@ -1,0 +1,81 @@
+"""Adjusting for nonresponse within classes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from replicate.engines.terms import ONE
+from replicate.errors import ReplicateError, as_names, counted, listing, require_name
+from replicate.results.groups import level_texts
+from replicate.weighting.base import Constraint, Solution, Stage, Step, set_text, way_out_of_emptiness
+from replicate.weighting.levels import Classes
+
+_ANSWERS = {"1": True, "true": True, "0": False, "false": False}
+
+
+@dataclass(frozen=True, repr=False)
+class Nonresponse(Step):
+    responded: str
+    within: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"nonresponse({self.responded}{f', within={self._classes_name}' * bool(self.within)})"
+
+    @property
+    def _classes_name(self) -> str:
+        return " x ".join(self.within)
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return (*self.within, self.responded)
+
+    def _renamed(self, names: Mapping[str, str]) -> Step:
+        return nonresponse(names[self.responded], [names[name] for name in self.within])
+
+    def _stored(self) -> dict[str, Any]:
+        return {"step": "nonresponse", "responded": self.responded, "within": list(self.within)}
+
+    def _solve(self, stage: Stage) -> Solution:
+        cells = stage.cells(self._columns)
+        (weights,) = cells.totals(ONE)
+        used, texts = (weights != 0).any(axis=0), level_texts(cells.values.get_column(self.responded), None)
+        if (odd := used & np.array([text not in _ANSWERS for text in texts])).any():
+            found = list(dict.fromkeys(text for text, bad in zip(texts, odd, strict=True) if bad))
+            raise ReplicateError(
+                f"Column {self.responded!r} must be 1 or true for a respondent, and 0 or false for the others, but is "
+                f"{listing(found)} in {counted(int(cells.rows()[odd].sum()), 'row')}. Derive one with with_columns."
+            )
+        responds = np.array([_ANSWERS.get(text or "", False) for text in texts])
+        classes = Classes.among(cells.values, self.within, stage.labels, used)
+        sampled, responding = classes.totals(weights), classes.totals(weights * responds)
+        if (empty := (responding <= 0) & (sampled != 0)).any():
+            place, level = np.argwhere(empty)[0]
+            raise ReplicateError(
+                f"In {self!r}, the class of {classes.texts[level]} has no respondent with weight in "
+                f"{set_text(place)}. {way_out_of_emptiness(place)}"
+            )
+        table = classes.spread(np.where(sampled != 0, sampled / responding, 1)) * responds
+        return Solution(
+            lambda parameter, _: parameter(cells.level, table),
+            [Constraint(self._classes_name or "all rows", classes.level, ONE, classes.texts, None)],
+            lambda *_: ONE,
+            "linearization of nonresponse is approximate: it takes response to be random within classes",
+        )
+
+
+def nonresponse(responded: str, within: str | Sequence[str] | None = None) -> Step:
+    """Give the weight of each class's nonrespondents to its respondents.
+
+    `responded` names a column that is 1 or true for a respondent. `within` names the columns that form the classes.
+    Nonrespondents keep their rows, with the weight 0.
+
+    >>> answered = survey.with_columns(answered="income IS NOT NULL")
+    >>> answered.adjust(rp.nonresponse("answered", within="region")).estimate(rp.total("income")).to_polars().height
+    1
+    """
+    classes = as_names("within", within)
+    if require_name("nonresponse", responded) in classes:
+        raise ReplicateError(f"{responded!r} says who responded, so it cannot also form the classes. Take it out.")
+    return Nonresponse(responded, classes)
