@@ -20,6 +20,7 @@ _STATISTICS = (
     "r_squared",
 )
 _METHODS = ("where", "alias", "standardize", "margins", "predict", "fitted", "residuals", "design_effect", "smoothed")
+_STEPS = ("poststratify", "rake", "calibrate", "nonresponse", "trim")
 _GENERATORS = ("brr", "jackknife", "paired_jackknife", "bootstrap", "sdr")
 _OPERATORS: dict[type[ast.AST], Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -51,7 +52,7 @@ class _Reader:
             raise self._refusal("it is not well formed") from error
         # With no arguments, the parentheses may be left out.
         value = self._value(ast.Call(tree, [], []) if isinstance(tree, ast.Name) else tree)
-        if not isinstance(value, rp.Statistic | rp.Hypothesis | rp.Generator):
+        if not isinstance(value, rp.Statistic | rp.Hypothesis | rp.Generator | rp.Step):
             raise self._refusal("it names nothing to compute")
         return value
 
@@ -65,8 +66,8 @@ class _Reader:
                 return {"true": True, "false": False}.get(name, name)
             case ast.List(items) | ast.Tuple(items):
                 return [self._value(item) for item in items]
-            case ast.Dict(keys, values) if all(isinstance(key, ast.Constant | ast.Name | ast.UnaryOp) for key in keys):
-                pairs = {self._value(key): self._value(value) for key, value in zip(keys, values, strict=True) if key}
+            case ast.Dict(keys, values) if all(keys):
+                pairs = {self._key(key): self._value(value) for key, value in zip(keys, values, strict=True) if key}
                 if len(pairs) < len(keys):
                     raise self._refusal("it names a level twice")
                 return pairs
@@ -77,6 +78,13 @@ class _Reader:
             case ast.Call():
                 return self._call(node)
         raise self._refusal(f"{ast.unparse(node)!r} is not understood")
+
+    def _key(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.Tuple):
+            return tuple(map(self._key, node.elts))
+        if not isinstance(node, ast.Constant | ast.Name | ast.UnaryOp):
+            raise self._refusal(f"{ast.unparse(node)!r} is not a column or a level")
+        return self._value(node)
 
     def _arithmetic(self, operation: Callable[[Any, Any], Any], *operands: Any) -> Any:
         if not all(isinstance(operand, rp.Statistic | int | float) for operand in operands):
@@ -118,6 +126,10 @@ def statistic_or_hypothesis(text: str) -> Any:
 
 def generator(text: str) -> Any:
     return _Reader(text, _GENERATORS, "brr(fay=0.5)").read()
+
+
+def step(text: str) -> Any:
+    return _Reader(text, _STEPS, "poststratify(sex, {1: 4900, 2: 5100})").read()
 
 
 def split_list(text: str) -> list[str]:
