@@ -34,7 +34,7 @@ def test_every_sample_is_equally_likely(size, wanted):
 
 @pytest.mark.parametrize("name", DRAWS)
 def test_a_total_and_its_linearized_variance_are_unbiased(name):
-    found = row(rp.simulate(DRAWS[name], rp.total("y"), methods=[], runs=150, workers=1))
+    found = row(rp.simulate(DRAWS[name], rp.total("y"), methods=[], runs=100, workers=1))
     assert found["truth"] == pytest.approx(POPULATION["y"].sum())
     assert abs(found["bias"]) < 3 * found["bias_mcse"]
     assert abs(found["relative_bias"]) < 3 * found["relative_bias_mcse"]

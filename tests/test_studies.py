@@ -98,13 +98,25 @@ def test_monte_carlo_errors_agree_with_a_jackknife_over_the_runs():
 @pytest.mark.parametrize("subject", [MEAN, TABLE], ids=["statistic", "hypothesis"])
 def test_a_function_is_run_under_each_method(subject):
     def replicated(rng):
-        return draw(rng).with_replicates(rp.brr(fay=0.4))
+        return draw(rng).with_replicates(rp.brr(fay=0.4)).adjust(rp.poststratify("kind", {1: 4000, 2: 6000}))
 
     def function(survey):
         return survey.estimate(MEAN) if subject is MEAN else survey.test(TABLE)
 
     options = {"source": replicated, "methods": [rp.bootstrap(20), "own", rp.brr(fay=0.4)], "runs": 3}
     assert_frame_equal(study(function, **options).runs(), study(subject, **options).runs())
+
+
+def test_a_function_is_linearized_even_if_the_draw_supplies_replicates():
+    def supplied(rng):
+        return rp.Survey(draw(rng).with_replicates(rp.bootstrap(5)).to_polars())
+
+    assert_frame_equal(study(lambda survey: survey.estimate(MEAN), supplied, runs=2).runs(), study(runs=2).runs())
+
+
+def test_morels_coefficients_come_in_the_order_of_a_models_terms():
+    scheme, model = rp.studies.morel_scheme(1, clusters=300), rp.multinomial("y ~ x1 + x2 + x3")
+    assert np.abs(column(study(model, scheme, truth=scheme.coefficients, runs=4), "bias")).max() < 0.1
 
 
 def test_analyses_go_by_name_and_have_truths_of_their_own():

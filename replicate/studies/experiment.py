@@ -1,6 +1,5 @@
 """One run of a study: a sample, analysed under each method. A run depends on the seed and its number alone."""
 
-import copy
 import dataclasses
 import hashlib
 import itertools
@@ -34,9 +33,8 @@ def _without_replicates(survey: Survey) -> Survey:
         return survey
     if survey._declaration.design is None:
         raise ReplicateError("Linearization needs the design. Declare strata= and psu= in the draw.")
-    bare = copy.copy(survey)
-    bare._generated, bare._declaration = None, dataclasses.replace(survey._declaration, supplied=None)
-    return bare
+    declaration = dataclasses.replace(survey._declaration, supplied=None)
+    return survey._with(dataclasses.replace(survey._setup, declaration=declaration, generated=None))
 
 
 @dataclass(frozen=True)
