@@ -1,6 +1,5 @@
 """A model's sums over rows that fit in the cache, for many sets of weights at once, as matrix products."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,39 +7,58 @@ import numpy as np
 from replicate.arrays import Floats, Integers
 from replicate.engines.program import Known, Program
 from replicate.engines.requests import Products, Sums
+from replicate.engines.terms import ONE, IsLevel, Term
 
 _IN_CACHE = 65_536
 
 
+class _Pairs:
+    """The products of two features that must be summed. Indicators of one column's levels need none among them."""
+
+    def __init__(self, features: tuple[Term, ...]) -> None:
+        known: dict[Term, int] = {}
+        kinds = np.array(
+            [known.setdefault(each.level, len(known)) if isinstance(each, IsLevel) else -1 for each in features]
+        )
+        codes = np.array([each.code if isinstance(each, IsLevel) else 0 for each in features])
+        alike = (kinds[:, None] == kinds) & (kinds >= 0) & (features[:1] == (ONE,))
+        self.one, self.other = np.nonzero(np.triu(~alike))
+        # For each entry of the matrix, its place among the sums, or one past them for a 0.
+        self.places = np.full(alike.shape, len(self.one))
+        self.places[self.one, self.other] = self.places[self.other, self.one] = np.arange(len(self.one))
+        self.places = np.where(alike & (codes[:, None] == codes), self.places[:1], self.places)
+
+    def of(self, features: Floats) -> Floats:
+        pairs = np.empty((len(self.one), features.shape[1]))
+        for pair, one, other in zip(pairs, self.one.tolist(), self.other.tolist(), strict=True):
+            np.multiply(features[one], features[other], out=pair)
+        return pairs
+
+
 class Kernel:
-    """Sums are kept flat: the scalars, the vectors, and then each matrix's upper triangle."""
+    """Sums are kept flat: the scalars, the vectors, and then each matrix's distinct entries."""
 
     def __init__(self, products: Products) -> None:
         self.features = Program(products.features)
         self.factors = Program([*products.scalars, *products.vectors, *products.matrices])
         self._counts = [len(products.scalars), len(products.vectors), len(products.matrices)]
-        size = len(products.features)
-        self._lengths = [1, size, size * (size + 1) // 2]
+        self._pairs = _Pairs(products.features if products.matrices else ())
+        self._lengths = [1, len(products.features), len(self._pairs.one)]
         self._orders = [order for order, count in enumerate(self._counts) for _ in range(count)]
         self._ends = np.cumsum([0, *(self._lengths[order] for order in self._orders)]).tolist()
         self.width: int = self._ends[-1]
 
-    @cached_property
-    def _upper(self) -> tuple[Integers, ...]:
-        return np.triu_indices(self._lengths[1])
-
-    def _pairs(self, features: Floats) -> Floats:
-        pairs, start = np.empty((self._lengths[2], features.shape[1])), 0
-        for place, feature in enumerate(features):
-            np.multiply(feature, features[place:], out=pairs[start : (start := start + len(features) - place)])
-        return pairs
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Of features, in the order of a matrix's sums."""
+        return list(zip(self._pairs.one.tolist(), self._pairs.other.tolist(), strict=True))
 
     def sums(self, rows: Known, weights: Floats, coefficients: Floats, replicates: Integers | None = None) -> Floats:
         """`weights` are problems x rows. `coefficients` are problems x predictors x features, or one set for all."""
         features, result = self.features.matrix(rows), np.empty((len(weights), self.width))
         # The products of pairs repay their cost only if several sets of weights use them.
         paired = 4 * len(weights) * self._counts[2] > len(features) and len(weights) > 1
-        pairs, shared = self._pairs(features) if paired else None, len(coefficients) < len(weights)
+        pairs, shared = self._pairs.of(features) if paired else None, len(coefficients) < len(weights)
         step = len(weights) if shared else max(1, _IN_CACHE // max(1, rows.size))
         for start in range(0, len(weights), step):
             block = slice(start, start + step)
@@ -61,14 +79,13 @@ class Kernel:
             return np.asarray(weighted.sum(axis=1, keepdims=True))
         if columns is not None:
             return weighted @ columns.T
-        return np.array([((features * each) @ features.T)[self._upper] for each in weighted])
+        return np.array([((features * each) @ features.T)[self._pairs.one, self._pairs.other] for each in weighted])
 
     def unpack(self, flat: Floats) -> Sums:
         (scalars, vectors, matrices), (_, size, pairs) = self._counts, self._lengths
         triangles = flat[:, scalars + vectors * size :].reshape(len(flat), matrices, pairs)
-        squares = np.empty((len(flat), matrices, size, size))
+        squares = np.zeros((len(flat), 0, size, size))
         if matrices:
-            one, other = self._upper
-            squares[:, :, one, other] = squares[:, :, other, one] = triangles
+            squares = np.concatenate([triangles, np.zeros((len(flat), matrices, 1))], axis=2)[:, :, self._pairs.places]
         first = flat[:, scalars : scalars + vectors * size].reshape(len(flat), vectors, size)
         return Sums(flat[:, :scalars], first, squares)

@@ -20,6 +20,7 @@ from replicate.engines.collectors import (
 from replicate.engines.distribution import Distributed, DistributionCollector, Parts
 from replicate.engines.histogram import HistogramCollector, Histogrammed
 from replicate.engines.pairs import pair_totals
+from replicate.engines.patterns import Patterns
 from replicate.engines.products import FunctionCollector, PeaksCollector, ProductCollector
 from replicate.engines.quantiles import Selection
 from replicate.engines.requests import Draws, Replicates, Request
@@ -44,6 +45,7 @@ class LocalEngine:
         self._weights: dict[Replicates, ReplicateWeights] = {}
         self._supplied = None if supplied is None else self._weights_of(supplied)
         self._known: Answers = {}
+        self._patterns: dict[Any, Patterns | None] = {}
         self._selections: dict[Request[Any], Selection] = {}
 
     def _weights_of(self, replicates: Replicates) -> ReplicateWeights:
@@ -87,11 +89,14 @@ class LocalEngine:
             match request:
                 case asked.ProductTotals() | asked.FunctionTotals():
                     weights = self._weights_for(request.draws)
-                    used += [] if weights is None else [weights]
-                    if isinstance(request, asked.ProductTotals):
-                        collectors.append(ProductCollector(self._rows, request, weights))
-                    else:
+                    if isinstance(request, asked.FunctionTotals):
                         collectors.append(FunctionCollector(self._rows, request, weights))
+                    elif (products := ProductCollector(self._rows, request, weights)).add_all(self._patterns):
+                        self._known.update(products.answers())
+                        continue
+                    else:
+                        collectors.append(products)
+                    used += [] if weights is None else [weights]
                 case asked.Peaks():
                     collectors.append(PeaksCollector(self._rows, request))
                 case asked.Tally():

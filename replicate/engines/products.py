@@ -8,16 +8,17 @@ import numpy as np
 import polars as pl
 
 from replicate import limits
-from replicate.arrays import Flags, Floats, Integers, add_by, all_finite, blocks
+from replicate.arrays import Flags, Floats, Integers, Numbers, Runs, add_by, all_finite, blocks
 from replicate.engines.accumulator import in_threads
 from replicate.engines.batch import Batch
 from replicate.engines.collectors import Answers
 from replicate.engines.kernel import Kernel
+from replicate.engines.patterns import Patterns
 from replicate.engines.program import Known, Program
 from replicate.engines.requests import AtParameters, FunctionTotals, Peaks, ProductTotals
 from replicate.engines.rows import Rows
 from replicate.engines.terms import HasValue, Term
-from replicate.engines.weights import BatchWeights, ReplicateWeights
+from replicate.engines.weights import ReplicateWeights, Take
 from replicate.io.plan import named
 
 Piece = tuple[int, slice | Integers]  # a group, and some of its rows
@@ -26,13 +27,16 @@ _HELD = 700_000  # numbers in one array of a piece
 _WAVE = 16
 
 
-def pieces(batch: Batch, domain: Term, wanted: Flags, most: int) -> Iterator[Piece]:
-    order, runs = batch.members(domain)
+def _pieces(order: Integers | None, runs: Runs, wanted: Flags, most: int) -> Iterator[Piece]:
     for group in np.flatnonzero(wanted & (runs.lengths > 0)).tolist():
         span = runs.span(group)
         for start in range(span.start, span.stop, most):
             part = slice(start, min(start + most, span.stop))
             yield group, part if order is None else order[part]
+
+
+def pieces(batch: Batch, domain: Term, wanted: Flags, most: int) -> Iterator[Piece]:
+    return _pieces(*batch.members(domain), wanted, most)
 
 
 def frame_of(batch: Batch, columns: Sequence[str], rows: slice | Integers) -> pl.DataFrame:
@@ -74,7 +78,7 @@ class _AtParameters:
             self._wanted = draws.groups.repeat(wanted) if request.shared else wanted
             self._groups = draws.groups.sum(self._wanted) > 0
         self._most = 1 if draws is None else int(draws.groups.sum(self._wanted).max())
-        self._work = 0
+        self._rows, self._work = rows, 0
         limits.require_within(len(self._wanted) * width, limits.NUMBERS, "Sums needed for the model", _FEWER)
         self._totals = np.zeros((len(self._wanted), width))
 
@@ -84,28 +88,29 @@ class _AtParameters:
         span = self._request.draws.groups.span(group)
         return np.arange(span.start, span.stop)[self._wanted[span]]
 
-    def _weights_of(self, batch: Batch) -> BatchWeights | None:
-        if self._weights is None or self._request.draws is None:
-            return None
-        sizes = batch.members(self._request.domain)[1].lengths
-        self._work += int(sizes @ self._request.draws.groups.sum(self._wanted))
-        limits.require_within(self._work, limits.REWEIGHTED // 10, "Rows times replicates to refit", _FEWER)
-        return self._weights.of(batch)
+    def _count_work(self, groups: Runs) -> None:
+        if self._request.draws is not None:
+            self._work += int(groups.lengths @ self._request.draws.groups.sum(self._wanted))
+            limits.require_within(self._work, limits.REWEIGHTED // 10, "Rows times replicates to refit", _FEWER)
+
+    def _take_from(self, batch: Batch) -> Take | None:
+        self._count_work(batch.members(self._request.domain)[1])
+        return None if self._weights is None else self._weights.of(batch).take
 
     def _blocks(
-        self, batch: Batch, weights: BatchWeights | None, piece: Piece
+        self, weight: Numbers, take: Take | None, piece: Piece
     ) -> Iterator[tuple[Floats, Floats, Integers | None]]:
         """The weights, the parameters and the replicates of the group's problems, some at a time."""
         (group, rows), draws = piece, self._request.draws
-        main = batch.weight[rows]
-        if weights is None or draws is None:
+        main = weight[rows]
+        if take is None or draws is None:
             yield main.astype(np.float64, copy=False)[None], self._parameters[group][None], None
             return
         problems = self._problems(group)
         for block in blocks(len(problems), len(main) * (limits.BLOCK // _HELD)):
             chosen = problems[block.start : block.stop]
             parameters = self._parameters[[group] if self._request.shared else chosen]
-            yield weights.take(rows, draws.replicate[chosen]), parameters, draws.replicate[chosen]
+            yield take(rows, draws.replicate[chosen]), parameters, draws.replicate[chosen]
 
 
 class ProductCollector(_AtParameters):
@@ -116,19 +121,34 @@ class ProductCollector(_AtParameters):
         self.terms: Sequence[Term] = [request.domain, *products.features, *products.scalars, *products.vectors]
         self.terms = [*self.terms, *products.matrices]
         features = len(products.features)
-        self._per_row = max(min(self._most, 512), features**2 // 2 if products.matrices and weights else 4 * features)
+        self._per_row = max(min(self._most, 512), self._kernel.width if weights else 4 * features)
 
-    def add(self, batch: Batch) -> None:
-        known, weights = Known.read(batch, self._kernel.features, self._kernel.factors), self._weights_of(batch)
-
+    def _add(self, known: Known, weight: Numbers, take: Take | None, order: Integers | None, groups: Runs) -> None:
         def task(piece: Piece) -> Floats:
             rows = known.part(piece[1], piece[0])
-            return np.vstack([self._kernel.sums(rows, *block) for block in self._blocks(batch, weights, piece)])
+            return np.vstack([self._kernel.sums(rows, *block) for block in self._blocks(weight, take, piece)])
 
-        work = list(pieces(batch, self._request.domain, self._groups, max(64, min(32_768, _HELD // self._per_row))))
-        large = len(work) > 1 and len(batch.weight) * self._per_row > len(work) * _HELD // 16
+        work = list(_pieces(order, groups, self._groups, max(64, min(32_768, _HELD // self._per_row))))
+        large = len(work) > 1 and groups.lengths.sum() * self._per_row > len(work) * _HELD // 16
         for (group, _), sums in _in_order(task, work, large):
             self._totals[self._problems(group)] += sums
+
+    def add(self, batch: Batch) -> None:
+        known = Known.read(batch, self._kernel.features, self._kernel.factors)
+        self._add(known, batch.weight, self._take_from(batch), *batch.members(self._request.domain))
+
+    def add_all(self, found: dict[Any, Patterns | None]) -> bool:
+        """Without a pass, from the rows' patterns, if they have few. `found` keeps those from step to step."""
+        leaves = Known.wanted(self._kernel.features, self._kernel.factors)
+        key = self._request.domain, frozenset(leaves)
+        if key not in found:
+            found[key] = Patterns.find(self._rows, self._request.domain, leaves)
+        patterns = found[key]
+        if patterns is None or not patterns.can_hold(self._weights):
+            return False
+        take = None if self._weights is None else patterns.under(self._weights)
+        self._add(patterns.known, patterns.weight, take, None, patterns.groups)
+        return True
 
     def answers(self) -> Answers:
         return {self._request: self._kernel.unpack(self._totals)}
@@ -141,10 +161,10 @@ class FunctionCollector(_AtParameters):
         self.terms: Sequence[Term] = [request.domain, *map(HasValue, request.columns)]
 
     def add(self, batch: Batch) -> None:
-        weights = self._weights_of(batch)
+        take = self._take_from(batch)
         for piece in pieces(batch, self._request.domain, self._groups, max(64, 4 * _HELD // self._width)):
             frame, sums = frame_of(batch, self._columns, piece[1]), []
-            for matrix, parameters, _ in self._blocks(batch, weights, piece):
+            for matrix, parameters, _ in self._blocks(batch.weight, take, piece):
                 parts = np.split(matrix, len(parameters))
                 sums += [part @ self._function(frame, each) for part, each in zip(parts, parameters, strict=True)]
             self._totals[self._problems(piece[0])] += np.vstack(sums)

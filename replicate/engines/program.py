@@ -182,11 +182,15 @@ class Known:
                 found[term] = table
         return Known(self.size, {**self.values, **found}, self.group) if found else self
 
-    @classmethod
-    def read(cls, context: Context, *programs: Program) -> "Known":
-        """All that the programs need of some rows, but for predictors and replicates."""
+    @staticmethod
+    def wanted(*programs: Program) -> list[Term]:
+        """All that the programs need of the rows, but for predictors and replicates."""
         wanted: list[Term] = []
         for term in (leaf for program in programs for leaf in program.leaves):
-            if not isinstance(term, terms.Predictor):
+            if not isinstance(term, terms.Predictor | terms.One):
                 wanted += term.children() if isinstance(term, terms.PerReplicate) else [term]
-        return cls(context.size, {term: context.value(term) for term in wanted})
+        return list(dict.fromkeys(wanted))
+
+    @classmethod
+    def read(cls, context: Context, *programs: Program) -> "Known":
+        return cls(context.size, {term: context.value(term) for term in cls.wanted(*programs)})

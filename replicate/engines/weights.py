@@ -1,6 +1,6 @@
 """Replicate weights of any kind, row by row, for the work that cannot be done on totals by PSU."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -16,6 +16,8 @@ from replicate.engines.terms import Term
 from replicate.engines.validation import check_replicate_scale, weights_or_nan
 from replicate.generators.base import GeneratedReplicates
 from replicate.generators.factors import Deletions
+
+Take = Callable[[slice | Integers, Integers], Floats]  # from some rows and replicates, replicates x rows
 
 
 class ReplicateWeights:

@@ -68,7 +68,7 @@ class RowData:
         factors = (tuple(factor * self.multiplier for factor in each) for each in list(vars(products).values())[1:])
         products, features = Products(products.features, *factors), products.features
         if at == At.START and linear and self._is_cheaper_by_psu((kernel := Kernel(products)).width):
-            pairs = [one * other for place, one in enumerate(features) for other in features[place:]]
+            pairs = [features[one] * features[other] for one, other in kernel.pairs]
             terms = [
                 *products.scalars,
                 *(factor * feature for factor in products.vectors for feature in features),
