@@ -19,6 +19,7 @@ from replicate.results.outcome import Outcome, tabulate, values_of
 from replicate.results.presentation import Presentation
 from replicate.results.reliability import Rules
 from replicate.results.rescaling import exponentiated, require_log_odds, with_df
+from replicate.results.simultaneous import Simultaneous
 from replicate.results.tests import Tests
 from replicate.results.text import Caption
 from replicate.variances.quantity import Quantity
@@ -39,6 +40,8 @@ class Estimates(Result):
         "Call estimate on a survey with the one method that you want."
     )
     _has_own_df = False  # in each row, in place of those that the design gives it
+    _rules: Rules | None = None
+    _family: Simultaneous | None = None
 
     def __init__(self, rows: pl.DataFrame, caption: Caption, presentation: Presentation, joint: Joint | None) -> None:
         super().__init__(presentation.of(rows), caption)
@@ -60,10 +63,41 @@ class Estimates(Result):
         >>> survey.estimate(rp.mean("income"), by="tenure").flag(min_n=200).to_polars()["reliability"].to_list()
         ['unreliable', 'reliable', 'reliable']
         """
-        rules, flagged = Rules(standard, min_n, max_cv, suppress), copy.copy(self)
-        flagged._frame = rules.apply(self._rows, self._presentation.of(self._rows))
-        flagged._caption = replace(self._unflagged, footnote=f"{self._unflagged.footnote} {rules}")
-        return flagged
+        return self._shown(self._rows, self._family, Rules(standard, min_n, max_cv, suppress))
+
+    def _shown(self, rows: pl.DataFrame, family: Simultaneous | None, rules: Rules | None) -> "Estimates":
+        """With other intervals or flags. What is derived from the rows has neither."""
+        shown, frame = copy.copy(self), self._presentation.of(rows)
+        shown._rows, shown._family, shown._rules = rows, family, rules
+        shown._frame = frame if rules is None else rules.apply(rows, frame)
+        footnote = " ".join(str(each) for each in (self._unflagged.footnote, family, rules) if each)
+        title = self._unflagged.title.replace("% intervals", "% simultaneous intervals" if family else "% intervals")
+        shown._caption = replace(self._unflagged, title=title, footnote=footnote)
+        return shown
+
+    def simultaneous(
+        self,
+        method: str = "bonferroni",
+        *,
+        scale: str | None = None,
+        asymptotic: bool = False,
+        family: str = "statistic",
+    ) -> "Estimates":
+        """The table with intervals that hold together (Thomas 1989), for the rows of each statistic in each group.
+
+        `family="all"` makes one family of all the rows. `method` is "bonferroni", "scheffe", "quesenberry_hurst_1" or
+        "quesenberry_hurst_2". `scale` is "logit" (the default for Bonferroni's on shares), "log", "sqrt" or "plain".
+        `asymptotic` takes z for t, and chi-square for F.
+
+        >>> survey.estimate(rp.proportion("tenure")).simultaneous().to_polars().height
+        3
+        """
+        chosen = Simultaneous(method, scale, asymptotic, family)
+        if self._presentation.methods is not None:
+            raise ReplicateError(self._why_no_joint)
+        with np.errstate(all="ignore"):
+            rows = chosen.apply(self._rows, self._presentation.level, lambda block: self._spread(block)[0])
+        return self._shown(rows, chosen, self._rules)
 
     def _require_joint(self) -> Joint:
         if self._joint is None:
@@ -120,7 +154,7 @@ class Estimates(Result):
     def _rescaled(self, name: str) -> "Estimates":
         rescaled = Estimates(exponentiated(self._rows, name), self._unflagged, self._presentation, None)
         rescaled._why_no_joint = "These rows are exponentiated. Take covariances, contrasts and tests before that."
-        return rescaled
+        return rescaled._shown(rescaled._rows, self._family, None)
 
     def exponentiate(self) -> "Estimates":
         """The exponential of each row, such as a rate ratio. The interval is that of the logarithm, exponentiated.
