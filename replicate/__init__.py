@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from replicate.models.functions import estimating_equation, nonlinear
     from replicate.models.loglinear import loglinear
     from replicate.models.r_squared import r_squared
+    from replicate.models.randomized import RandomizedResponse, direct_questioning_test, randomized_response
     from replicate.models.regression import box_cox_logit, glm, multinomial, ordinal
     from replicate.results.estimates import Estimates
     from replicate.results.tests import Tests
@@ -58,6 +59,7 @@ __all__ = [
     "Hypothesis",
     "Inspection",
     "Model",
+    "RandomizedResponse",
     "ReplicateError",
     "ReplicateWarning",
     "Statistic",
@@ -73,6 +75,7 @@ __all__ = [
     "correlation",
     "count",
     "custom",
+    "direct_questioning_test",
     "effective_df",
     "equal_models",
     "estimating_equation",
@@ -99,6 +102,7 @@ __all__ = [
     "quantile",
     "r_squared",
     "rake",
+    "randomized_response",
     "ratio",
     "sdr",
     "simulate",
@@ -128,6 +132,7 @@ _MODULES = {
     "models.functions": "estimating_equation nonlinear",
     "models.loglinear": "loglinear",
     "models.r_squared": "r_squared",
+    "models.randomized": "RandomizedResponse direct_questioning_test randomized_response",
     "models.regression": "box_cox_logit glm multinomial ordinal",
     "results.estimates": "Estimates",
     "results.tests": "Tests",
