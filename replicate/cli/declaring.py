@@ -1,30 +1,34 @@
 """The options that declare a survey."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Annotated, Any, Literal
 
-from cyclopts import Parameter
+from cyclopts import Group, Parameter
 
 import replicate as rp
 from replicate.cli import language
 from replicate.cli.data import Reading
 from replicate.cli.options import DATA, DESIGN, IMPUTATIONS, REPLICATES, split_names
+from replicate.cli.recipe import Recipe, is_recipe
 from replicate.errors import ReplicateError
 from replicate.io.names import find_name
 from replicate.io.opening import open_source
 from replicate.io.source import Source
 
+_WEIGHTING = Group("Weighting", sort_key=3.5)
 
-def _pattern_or_names(text: str | None, names: Sequence[str]) -> str | list[str] | None:
-    listed = [] if text is None else [part.strip() for part in text.split(",")]
+
+# These three read an option's text. A recipe gives lists, numbers and tables as they are.
+def _pattern_or_names(text: str | list[str] | None, names: Sequence[str]) -> str | list[str] | None:
+    listed = [part.strip() for part in text.split(",")] if isinstance(text, str) else []
     return listed if len(listed) > 1 and any(find_name(part, names) for part in listed) else text
 
 
-def _numbers(text: str | None) -> float | list[float] | None:
-    if text is None:
-        return None
+def _numbers(text: str | float | list[float] | None) -> float | list[float] | None:
+    if not isinstance(text, str):
+        return text
     try:
         values = [float(part) for part in text.split(",")]
     except ValueError as error:
@@ -32,12 +36,23 @@ def _numbers(text: str | None) -> float | list[float] | None:
     return values if len(values) > 1 else values[0]
 
 
-def _definitions(option: str, given: Sequence[str] | None, form: str) -> Iterator[tuple[str, str]]:
+def _definitions(option: str, given: Sequence[str] | Mapping[str, Any] | None, form: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(given, Mapping):
+        yield from given.items()
+        return
     for definition in given or ():
         name, equals, value = definition.partition("=")
         if not (name.strip() and equals):
             raise ReplicateError(f"{option} takes {form}, not {definition!r}.")
-        yield name.strip(), value
+        yield name.strip(), value.strip()
+
+
+def _steps(text: str) -> list[rp.Step]:
+    if not is_recipe(text):
+        return [language.step(text)]
+    if not (steps := Recipe.read(text).steps):
+        raise ReplicateError(f"The recipe {text!r} has no steps. Add some, each headed [[steps]].")
+    return steps
 
 
 @Parameter(name="*", negative="")
@@ -82,6 +97,9 @@ class Declared(Reading):
         What replicates deviate from. The default is estimate.
     df
         The degrees of freedom, in place of those counted.
+    adjust
+        A weighting step, such as "rake({sex: {1: 0.49, 2: 0.51}})", or a recipe (.toml) whose steps to take. May be
+        repeated.
     plausible
         A variable with plausible values, as in "math=PV[0-9]+MATH". May be repeated.
     imputation
@@ -112,17 +130,29 @@ class Declared(Reading):
     generate: Annotated[str | None, Parameter(group=REPLICATES)] = None
     center: Annotated[Literal["estimate", "mean"] | None, Parameter(group=REPLICATES)] = None
     df: Annotated[float | None, Parameter(group=REPLICATES)] = None
+    adjust: Annotated[list[str] | None, Parameter(group=_WEIGHTING, json_list=False)] = None
     plausible: Annotated[list[str] | None, Parameter(group=IMPUTATIONS)] = None
     imputation: Annotated[str | None, Parameter(group=IMPUTATIONS)] = None
     sampling_variance: Annotated[Literal["mean", "first"] | None, Parameter(group=IMPUTATIONS)] = None
 
     @contextmanager
-    def survey(self, data: str, *, writable: bool = False) -> Iterator[rp.Survey]:
-        with self.opened(data, writable=writable) as opened:
-            survey = self._declare(open_source(opened))
-            for name, expression in _definitions("--column", self.column, 'NAME=SQL, such as "adult=age >= 18"'):
+    def survey(self, data: str | Recipe, *, writable: bool = False) -> Iterator[rp.Survey]:
+        """A recipe may stand for the data. Options overrule it, and add columns and steps after its own."""
+        recipe = data if isinstance(data, Recipe) else Recipe.of(data)
+        given = {each.name: value for each in fields(self) if (value := getattr(self, each.name)) != each.default}
+        declared = replace(self, **recipe.options | given)
+        columns = [
+            *recipe.columns.items(),
+            *_definitions("--column", self.column, 'NAME=SQL, such as "adult=age >= 18"'),
+        ]
+        steps = [*recipe.steps, *(step for text in self.adjust or () for step in _steps(text))]
+        with declared.opened(recipe.data, writable=writable) as opened:
+            survey = declared._declare(open_source(opened))
+            for name, expression in columns:
                 survey = survey.with_columns(**{name: expression})
-            yield survey if self.generate is None else survey.with_replicates(language.generator(self.generate))
+            if declared.generate is not None:
+                survey = survey.with_replicates(language.generator(declared.generate))
+            yield survey.adjust(*steps) if steps else survey
 
     def _supplied(self, names: Sequence[str]) -> dict[str, Any]:
         return {
@@ -141,7 +171,7 @@ class Declared(Reading):
         arguments: dict[str, Any] = {
             **{name: split_names(getattr(self, name), source.names) for name in ("strata", "psu", "fpc")},
             **{name: getattr(self, name) for name in ("lonely", "center", "df", "imputation", "sampling_variance")},
-            "plausible": {name: _pattern_or_names(text.strip(), source.names) for name, text in plausible} or None,
+            "plausible": {name: _pattern_or_names(text, source.names) for name, text in plausible} or None,
             "labels": not self.codes,
         }
         if self.join is None:

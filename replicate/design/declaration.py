@@ -47,7 +47,9 @@ class Adjustment:
     done: tuple[Mapping[str, Any], ...] = ()  # those that written weights have been through
     base_weight: str | None = None  # the weight before those
     columns: tuple[str, ...] = ()  # that any of the steps reads
-    written_as: str | None = None  # the column that held the adjusted weight, once `done` is to be done again
+    # Once `done` is to be done again: the column of the written weight, and how many of `steps` must give it.
+    written_as: str | None = None
+    written_after: int = 0
 
     def __bool__(self) -> bool:
         return bool(self.steps or self.done)
@@ -71,7 +73,8 @@ class Declaration:
     def columns(self) -> list[str]:
         weight = [] if self.weight is None else [self.weight]
         design = [] if self.design is None else self.design.columns
-        others = [name for name in (self.imputation, self.adjustment.base_weight) if name is not None]
+        named = (self.imputation, self.adjustment.base_weight, self.adjustment.written_as)
+        others = [name for name in named if name is not None]
         return [*weight, *design, *self.replicate_columns, *others, *self.adjustment.columns]
 
     def unwound(self) -> "Declaration":
@@ -79,7 +82,7 @@ class Declaration:
         old = self.adjustment
         if not old.done:
             return self
-        adjustment = Adjustment((*old.done, *old.steps), (), None, old.columns, self.weight)
+        adjustment = Adjustment((*old.done, *old.steps), (), None, old.columns, self.weight, len(old.done))
         return replace(self, weight=old.base_weight, adjustment=adjustment)
 
     @property

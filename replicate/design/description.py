@@ -1,4 +1,4 @@
-"""The description that is stored with written weights. docs/weights.md gives the format."""
+"""The description that is stored with written weights. docs/weights.md and docs/weighting.md give the format."""
 
 import json
 import math

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 import polars as pl
 
 from replicate.arrays import Floats, Integers
@@ -50,6 +51,17 @@ class Constraint:
     targets: Floats | None  # as the user gave them; None where the step keeps the totals as they were
     per_size: Floats | None = None  # how the term's targets grow with the weights' sum before the step, if they do
     center: float = 0.0  # what has been taken off a numeric column to make the term
+    magnitude: float = 1.0  # stands in for a target of 0, in saying how large a miss is
+
+    @property
+    def scales(self) -> Floats:
+        """What a miss is relative to."""
+        assert self.targets is not None
+        return np.where(self.targets != 0, np.abs(self.targets), self.magnitude)
+
+    @property
+    def is_shares(self) -> bool:
+        return self.level is not None and self.per_size is not None
 
     @property
     def reported(self) -> Term:
@@ -67,6 +79,8 @@ class Solution:
     regression: Callable[[Parameter, Term], Term]
     approximation: str | None = None  # what linearization leaves out
     may_be_negative: bool = False
+    # Whether the rows that `regression` leaves out are held at a bound, whatever the earlier steps give them.
+    holds_rows: bool = False
 
 
 class Step(ABC):
@@ -99,5 +113,6 @@ def set_text(place: int) -> str:
 
 
 def way_out_of_emptiness(place: int) -> str:
-    gentler = ", or use replicates that keep some weight in every PSU, such as rp.brr(fay=0.5)" * bool(place)
-    return f"Merge it with another{gentler}."
+    if not place:
+        return "Merge it with another."
+    return "Merge it with another, or use replicates that keep some weight in every PSU, such as rp.brr(fay=0.5)."

@@ -9,7 +9,8 @@ from replicate.errors import ReplicateError, is_number, require_name
 from replicate.weighting.base import Solution, Stage, Step
 from replicate.weighting.calibrating import Calibrating
 from replicate.weighting.controls import Margin, reconcile
-from replicate.weighting.distances import UNBOUNDED, Distance
+from replicate.weighting.distances import Distance
+from replicate.weighting.targets import Targets
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,7 +25,8 @@ class Calibration(Step):
         parts = [*(margin.name for margin in self.margins), *(name for name, _ in self.totals)]
         if self.name == "calibrate":
             parts.append(f"distance={self.distance.name}")
-            parts += ["bounds=({:g}, {:g})".format(*self.distance.bounds)] * (self.distance.bounds != UNBOUNDED)
+        if self.distance.is_bounded:
+            parts.append("bounds=({:g}, {:g})".format(*self.distance.bounds))
         return f"{self.name}({', '.join(parts)})"
 
     @property
@@ -46,7 +48,7 @@ class Calibration(Step):
             "totals": dict(self.totals),
             "shares": self.are_shares,
             "distance": self.distance.name,
-            "bounds": None if self.distance.bounds == UNBOUNDED else [low, high if math.isfinite(high) else "inf"],
+            "bounds": [low, high if math.isfinite(high) else "inf"] if self.distance.is_bounded else None,
         }
 
     @classmethod
@@ -59,7 +61,8 @@ class Calibration(Step):
         return cls(stored["step"], tuple(margins), tuple(stored["totals"].items()), stored["shares"], distance)
 
     def _solve(self, stage: Stage) -> Solution:
-        return Calibrating(repr(self), stage, self.margins, dict(self.totals), self.are_shares, self.distance).solve()
+        targets = Targets(repr(self), stage, self.margins, dict(self.totals), self.are_shares)
+        return Calibrating(repr(self), targets, self.distance).solve()
 
 
 def _calibration(name: str, controls: Any, shares: bool | None, distance: Distance) -> Step:
@@ -113,7 +116,7 @@ def calibrate(
     """Change the weights as little as possible, so that they meet margins and the totals of numeric columns.
 
     `controls` is as for `rake`, and may also map a numeric column to its total. `distance` is "linear", "raking" or
-    "logit". `bounds` are the least and the greatest factor; "logit" needs them, and stays strictly inside.
+    "logit". `bounds` are the least and the greatest factor; "logit" needs them, and nears them smoothly.
 
     >>> known = {"tenure": {"own": 90_000, "rent": 52_000, "other": 8_000}, "persons": 365_000}
     >>> rp.calibrate(known, distance="logit", bounds=(0.5, 2))

@@ -26,6 +26,11 @@ def _as_frame(given: Any) -> pl.DataFrame | None:
     return given if isinstance(given, pl.DataFrame) else None
 
 
+def _text_of(value: Any) -> str | None:
+    value = value.item() if isinstance(value, np.bool_ | np.number) else value
+    return None if value is None or (isinstance(value, float) and math.isnan(value)) else level_text(value)
+
+
 def _pairs_of_frame(frame: pl.DataFrame, columns: tuple[str, ...]) -> list[tuple[Any, Any]]:
     names = resolve_names(columns, frame.columns, "In the frame of controls, the column")
     others = [name for name in frame.columns if name not in names]
@@ -57,9 +62,11 @@ class Margin:
             values = level if isinstance(level, tuple) else (level,)
             if len(values) != len(columns):
                 raise ReplicateError(f"A level of {listing(columns)} has one value for each column, unlike {level!r}.")
-            key = tuple(None if value is None or value != value else level_text(value) for value in values)
+            key = tuple(map(_text_of, values))
             if not (is_number(amount) and 0 <= amount < math.inf):
-                raise ReplicateError(f"The control for {describe(columns, key)} must be 0 or more, not {amount!r}.")
+                raise ReplicateError(
+                    f"The control for {describe(columns, key)} must be a number, 0 or more, not {amount!r}."
+                )
             if key in controls:
                 raise ReplicateError(f"There are two controls for {describe(columns, key)}. Give each level once.")
             controls[key] = float(amount)
@@ -122,12 +129,10 @@ def reconcile(margins: Sequence[Margin], shares: bool | None) -> tuple[tuple[Mar
     """The margins with one sum, and whether that is only the 1 of shares."""
     if not (shares is None or isinstance(shares, bool)):
         raise ReplicateError(f"shares must be True or False, not {shares!r}.")
-    if repeated := [
-        one.name for place, one in enumerate(margins) if one.columns in [m.columns for m in margins[:place]]
-    ]:
-        raise ReplicateError(f"The margin {repeated[0]!r} is given twice. Give it once.")
     totals = []
-    for margin in margins:
+    for place, margin in enumerate(margins):
+        if any(set(margin.columns) == set(earlier.columns) for earlier in margins[:place]):
+            raise ReplicateError(f"The margin {margin.name!r} is given twice. Give it once.")
         if shares is None and 1e-6 < abs(margin.sum - 1) < 0.1:
             raise ReplicateError(
                 f"The controls of {margin.name!r} sum to {margin.sum:.10g}, which is nearly but not quite the 1 of "

@@ -7,13 +7,14 @@ from typing import Any
 from replicate.engines.terms import ONE, Term, apply
 from replicate.errors import ReplicateError, is_number, require_choice
 
-UNBOUNDED = (-math.inf, math.inf)
+_UNBOUNDED = (-math.inf, math.inf)
+_LARGEST_EXPONENT = 200.0  # a row without weight may have any u, and 0 times its factor must stay 0
 
 
 @dataclass(frozen=True)
 class Distance:
     name: str
-    bounds: tuple[float, float] = UNBOUNDED
+    bounds: tuple[float, float] = _UNBOUNDED
 
     @classmethod
     def of(cls, name: str, bounds: Any) -> "Distance":
@@ -29,6 +30,19 @@ class Distance:
         if name == "logit" and math.isinf(pair[1]):
             raise ReplicateError("The logit distance needs a finite upper bound. For none, use distance='raking'.")
         return cls(name, (float(pair[0]), float(pair[1])))
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.bounds != _UNBOUNDED
+
+    def factor(self, u: Term) -> Term:
+        return self.at(u)[1]
+
+    def is_held(self, u: Term) -> Term:
+        """Whether the factor is at a bound. Logit factors never quite are, so within 1% of their range counts."""
+        (low, high), factor = self.bounds, self.factor(u)
+        near = 0.01 * (high - low) if self.name == "logit" else 1e-12
+        return factor <= low + near if math.isinf(high) else (factor <= low + near) | (factor > high - near)
 
     def _logit(self, u: Term) -> tuple[Term, Term, Term]:
         low, high = self.bounds
@@ -50,8 +64,8 @@ class Distance:
             integral, factor, slope = held + held * held * 0.5, held + 1, ONE
         else:
             low, high = (math.log(bound) if bound > 0 else -math.inf for bound in self.bounds)
-            held = u.between(low, high)
+            held = u.between(low, min(high, _LARGEST_EXPONENT))
             integral = factor = slope = apply("exp", held)
-        if self.bounds == UNBOUNDED:
+        if not self.is_bounded:
             return integral, factor, slope
         return integral + factor * (u - held), factor, slope * apply("equal", u, held)

@@ -21,7 +21,8 @@ class Nonresponse(Step):
     within: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return f"nonresponse({self.responded}{f', within={self._classes_name}' * bool(self.within)})"
+        within = f", within={self._classes_name}" if self.within else ""
+        return f"nonresponse({self.responded}{within})"
 
     @property
     def _classes_name(self) -> str:

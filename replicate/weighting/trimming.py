@@ -36,7 +36,10 @@ class Trim(Step):
 
     def __repr__(self) -> str:
         parts = [f"{name}={value:g}" for name in ("upper", "lower") if (value := getattr(self, name)) is not None]
-        parts += [f"within={' x '.join(self.within)}"] * bool(self.within) + ["relative=True"] * self.relative
+        if self.within:
+            parts.append(f"within={' x '.join(self.within)}")
+        if self.relative:
+            parts.append("relative=True")
         return f"trim({', '.join(parts)})"
 
     @property
@@ -71,7 +74,7 @@ class Trim(Step):
         place, level = np.argwhere(missed)[0]
         raise ReplicateError(
             f"{self!r} cannot keep the total of {classes.texts[level]} in {set_text(place)}: the mean weight there "
-            "lies outside the bounds. Widen them, or use larger classes."
+            "lies outside the bounds. Widen them" + (", or use larger classes." if self.within else ".")
         )
 
     def _solve(self, stage: Stage) -> Solution:
@@ -85,7 +88,8 @@ class Trim(Step):
             lambda parameter, weight: _trimmed(parameter(cells.level, scales), weight, bounds)[0],
             [Constraint(" x ".join(self.within) or "all rows", classes.level, ONE, classes.texts, None)],
             lambda parameter, weight: _trimmed(parameter(cells.level, scales), weight, bounds)[1],
-            "linearization of trimming is approximate: it takes the trimmed rows' factors as fixed",
+            "linearization of trimming is approximate: it takes the set of trimmed rows as fixed",
+            holds_rows=True,
         )
 
 
@@ -104,11 +108,8 @@ def trim(
     200.0
     """
     given = [bound for bound in (lower, upper) if bound is not None]
-    if (
-        not given
-        or not all(is_number(bound) and 0 < bound < math.inf for bound in given)
-        or given != sorted(set(given))
-    ):
+    are_positive = all(is_number(bound) and 0 < bound < math.inf for bound in given)
+    if not (given and are_positive and given == sorted(set(given))):
         raise ReplicateError(
             f"trim takes upper, lower or both, as positive numbers with lower below upper, not upper={upper!r} and "
             f"lower={lower!r}."

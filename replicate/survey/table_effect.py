@@ -1,0 +1,128 @@
+"""A table's shares and their covariance, before a survey's weighting steps and after, by each variance method."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from replicate import limits
+from replicate.arrays import Floats
+from replicate.design.declaration import Adjustment
+from replicate.engines.requests import Levels
+from replicate.engines.terms import ONE, HasValue, Level
+from replicate.errors import ReplicateError
+from replicate.io.keys import Keys
+from replicate.results.groups import group_columns
+from replicate.results.notes import replicates_left_out
+from replicate.results.outcome import numbers
+from replicate.results.weighting import Covariances
+from replicate.statistics.steps import ask, both, together
+from replicate.survey.adjusting import full_totals
+from replicate.survey.call import Call
+from replicate.survey.passes import Passes, Ways
+from replicate.survey.sample import Sample
+from replicate.survey.setup import Setup
+from replicate.survey.stage import Stage
+from replicate.weighting.variation import Variation, variation
+
+_WEIGHTS = {False: "before", True: "after"}
+_VARIATION = {"variance": pl.String, "weights": pl.String, "q": pl.Float64, "df": pl.Int64, "note": pl.String}
+
+
+@dataclass(frozen=True)
+class _Spread:
+    covariance: Floats | str  # or why there is none
+    variation: Variation
+
+    @classmethod
+    def unknown(cls, reason: str) -> "_Spread":
+        return cls(reason, Variation(note=reason))
+
+
+class TableEffect:
+    """The call's `by` names the table's columns. A row in which one is missing is not in the table."""
+
+    def __init__(self, setup: Setup, call: Call, first: Stage, final: Stage) -> None:
+        self._setup, self._call, self._domain = setup, call, ONE
+        for name in call.by:
+            self._domain &= HasValue(name)
+        asked = together([ask(Levels(self._domain, name)) for name in call.by])
+        self._levels = tuple(map(Level, call.by, replace(first, base=None).passes().run_one(asked)))
+        self._shape = [len(level.levels) for level in self._levels]
+        limits.require_within(math.prod(self._shape), limits.TABLE_CELLS, "Cells in the table", "Merge levels.")
+        self._shares = {False: self._shares_in(first), True: self._shares_in(final)}
+        self.ways: Ways = []  # those that gave a covariance after the steps
+        self._spreads = {
+            (variance, adjusted): self._spread(variance == "replication", adjusted)
+            for variance in ("linearization", "replication")
+            for adjusted in _WEIGHTS
+        }
+
+    def _shares_in(self, stage: Stage) -> Floats:
+        totals = full_totals(stage, [(self._domain, self._levels)])[0] if all(self._shape) else np.zeros(0)
+        if not totals.sum() > 0:
+            raise ReplicateError("No row with weight has a value in every column of the table. Choose other columns.")
+        shares: Floats = totals / totals.sum()
+        return shares
+
+    def _without_steps(self) -> Setup:
+        declaration = self._setup.declaration
+        supplied = None if declaration.adjustment.done else declaration.supplied
+        declaration = replace(declaration.unwound(), adjustment=Adjustment(), supplied=supplied)
+        return replace(self._setup, declaration=declaration)
+
+    def _spread(self, replicated: bool, adjusted: bool) -> _Spread:
+        setup, has_own = self._setup if adjusted else self._without_steps(), self._setup.replicates is not None
+        if not replicated and setup.declaration.design is None:
+            return _Spread.unknown("the survey has no design")
+        if replicated and has_own and setup.replicates is None:
+            return _Spread.unknown("the replicates from before the written steps are not known")
+
+        def chosen(sample: Sample, _: bool) -> Ways:
+            return self._setup.ways_of_testing(sample, self._call)[-1:] if replicated else [None]
+
+        try:
+            ((sample, ways),) = setup.prepared(self._call, chosen)
+        except ReplicateError as error:
+            if has_own or not replicated:
+                raise
+            return _Spread.unknown(f"a jackknife cannot be adjusted. {error}".rstrip("."))
+        if replicated and ways[0] is None:
+            return _Spread.unknown("every stratum is taken whole")
+        self.ways = [*self.ways, *ways] if adjusted else self.ways
+        return self._measured(Passes(sample, ways, setup.declaration, (), None))
+
+    def _measured(self, passes: Passes) -> _Spread:
+        scope = passes.scopes()[0].within(self._domain)
+        (counts, whole), extent = passes.run_one(both(scope.table(self._levels), scope.extent()))
+        with np.errstate(all="ignore"):
+            shares = counts / whole
+            covariance = next(scope.method.covariances(shares.deviations))
+        # All that a controlled share still shows is rounding.
+        varies = ~(np.diag(covariance) < (1e-12 * shares.estimate[:, 0]) ** 2)
+        covariance = np.where(np.outer(varies, varies), covariance, 0)
+        found = variation(shares.estimate[:, 0], covariance, float(extent.df[0]))
+        left_out = int(scope.method.left_out(shares.deviations).max())
+        notes = [found.note, replicates_left_out(left_out) if left_out else None, *scope.method.notes]
+        return _Spread(covariance, found._replace(note="; ".join(filter(None, notes)) or None))
+
+    @property
+    def covariances(self) -> Covariances:
+        return {key: spread.covariance for key, spread in self._spreads.items()}
+
+    def cells(self) -> pl.DataFrame:
+        columns = [numbers(_WEIGHTS[adjusted], shares) for adjusted, shares in self._shares.items()]
+        for (variance, adjusted), matrix in self.covariances.items():
+            errors = np.full(len(columns[0]), np.nan) if isinstance(matrix, str) else np.sqrt(np.diag(matrix))
+            columns.append(numbers(f"{variance}_{_WEIGHTS[adjusted]}", errors))
+        codes = np.indices(self._shape).reshape(len(self._shape), -1)
+        values = [level.levels.table.to_series().gather(own) for level, own in zip(self._levels, codes, strict=True)]
+        labels, taken = group_columns(self._call.by, Keys.find([values]), self._call.labels), {c.name for c in columns}
+        return pl.DataFrame(
+            [*(each.alias(f"{each.name}_by") if each.name in taken else each for each in labels), *columns]
+        )
+
+    def variation(self) -> pl.DataFrame:
+        rows = [(variance, _WEIGHTS[adjusted], *each.variation) for (variance, adjusted), each in self._spreads.items()]
+        return pl.DataFrame(rows, _VARIATION, orient="row")
