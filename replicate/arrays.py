@@ -80,19 +80,19 @@ class Runs:
     @classmethod
     def of_equal(cls, *keys: Numbers) -> "Runs":
         """The stretches in which no key changes."""
-        size = len(keys[0])
-        changes = np.zeros(size, dtype=bool)
-        changes[:1] = True
+        changes = np.zeros(len(keys[0]) + 1, dtype=bool)
+        changes[0] = changes[-1] = True
         for key in keys:
-            changes[1:] |= key[1:] != key[:-1]
-        return cls(np.diff(np.flatnonzero(changes), append=size))
+            changes[1:-1] |= key[1:] != key[:-1]
+        (edges,) = changes.nonzero()
+        return cls(edges[1:] - edges[:-1])
 
     def __len__(self) -> int:
         return len(self.lengths)
 
     @cached_property
     def starts(self) -> Integers:
-        return np.cumsum(self.lengths) - self.lengths
+        return self.lengths.cumsum() - self.lengths
 
     @cached_property
     def index(self) -> Integers:
@@ -108,12 +108,15 @@ class Runs:
         return slice(self.starts[run], self.starts[run] + self.lengths[run])
 
     def repeat(self, values: NDArray[Element]) -> NDArray[Element]:
-        return np.repeat(values, self.lengths, axis=-1)
+        return np.asarray(values).repeat(self.lengths, axis=-1)
 
     def sum(self, values: Numbers) -> Floats:
         return self.reduce(np.add, values, 0.0)
 
     def reduce(self, operation: np.ufunc, values: Numbers, empty: float) -> Floats:
+        if len(self) and self.lengths.all():
+            reduced: Floats = operation.reduceat(values, self.starts, axis=-1, dtype=np.float64)
+            return reduced
         result = np.full((*values.shape[:-1], len(self)), empty, dtype=np.float64)
         filled = np.flatnonzero(self.lengths)
         if len(filled):

@@ -30,6 +30,8 @@ def render(notes: Sequence[Note], shape: tuple[int, int]) -> list[str | None]:
     """One text, or None, for each term and group, flattened."""
     texts: dict[int, dict[str, None]] = {}
     for note in notes:
+        if not np.count_nonzero(note.where):
+            continue
         numbers = np.broadcast_to(note.where, shape).ravel()
         places = np.flatnonzero(numbers)
         for place, number in zip(places.tolist(), numbers[places].tolist(), strict=True):

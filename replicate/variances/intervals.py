@@ -12,6 +12,8 @@ def critical_value(df: Floats, level: float) -> Floats:
     """Student's t for a two-sided interval; NaN where there are no degrees of freedom."""
     from scipy import special
 
+    if df.size == 1:
+        return np.asarray(special.stdtrit(np.where(df > 0, df, np.nan), (1 + level) / 2), np.float64)
     distinct, places = np.unique(df, return_inverse=True)
     return np.asarray(special.stdtrit(np.where(distinct > 0, distinct, np.nan), (1 + level) / 2), np.float64)[places]
 
