@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,7 @@ from replicate import limits
 from replicate.arrays import Floats, Integers
 from replicate.errors import ReplicateError, is_number
 from replicate.results.base import Result
+from replicate.results.functions import Function
 from replicate.results.joint import Joint, Part
 from replicate.results.linear_tests import wald_rows
 from replicate.results.notes import Note
@@ -24,7 +25,15 @@ from replicate.results.tests import Tests
 from replicate.results.text import Caption
 from replicate.variances.quantity import Quantity
 
+if TYPE_CHECKING:
+    from replicate.results.least_squares import LeastSquares
+
 Coefficients = Sequence[float] | Floats
+
+
+def require_df(df: float | None) -> None:
+    if df is not None and not (is_number(df) and df > 0):
+        raise ReplicateError(f"df must be a positive number, not {df!r}. Leave it out to have the design's.")
 
 
 class Estimates(Result):
@@ -40,6 +49,7 @@ class Estimates(Result):
         "Call estimate on a survey with the one method that you want."
     )
     _has_own_df = False  # in each row, in place of those that the design gives it
+    _wald_note: str | None = None  # of rows that rest on an unsteady inverse
     _rules: Rules | None = None
     _family: Simultaneous | None = None
 
@@ -108,6 +118,11 @@ class Estimates(Result):
     def _values(self) -> Floats:
         return self._rows.get_column("estimate").to_numpy()
 
+    @property
+    def _labels(self) -> pl.DataFrame:
+        """The columns that a formula on the rows may name."""
+        return pl.DataFrame(self._rows.get_columns()[: self._rows.columns.index("estimate")])
+
     def covariance(self) -> Floats:
         """The covariance matrix of all the rows, across groups too. A row with a null `se` has NaN throughout.
 
@@ -140,8 +155,7 @@ class Estimates(Result):
         >>> fit.wald().to_polars().filter(method="wald_f").select("term", "df").rows()
         [('persons', 1.0), ('tenure', 2.0)]
         """
-        if df is not None and not (is_number(df) and df > 0):
-            raise ReplicateError(f"df must be a positive number, not {df!r}. Leave it out to have the design's.")
+        require_df(df)
 
         def spread(rows: Integers) -> tuple[Floats, float, str]:
             covariance, own, variance = self._spread(rows)
@@ -149,6 +163,9 @@ class Estimates(Result):
 
         with np.errstate(all="ignore"):
             frame = wald_rows(self._rows, hypothesis, values, spread)
+        if self._wald_note:
+            tested = frame.get_column("p_value").is_not_null()
+            frame = frame.with_columns(note=pl.when(tested).then(pl.lit(self._wald_note)).otherwise("note"))
         return Tests(frame, replace(self._unflagged, title="Wald tests"))
 
     def _rescaled(self, name: str) -> "Estimates":
@@ -250,38 +267,40 @@ class Estimates(Result):
         1
         """
         joint, values = self._require_joint(), self._values
-
-        def apply(point: Floats) -> Floats:
-            result = function(point.copy())
-            return np.array(list(result.values()) if isinstance(result, Mapping) else result, np.float64, ndmin=1)
-
         with np.errstate(all="ignore"):
-            try:
-                first, estimates = function(values.copy()), apply(values)
-                if estimates.ndim > 1 or not len(estimates):
-                    raise ValueError(f"it gave an array of shape {estimates.shape}")
-            except (ArithmeticError, TypeError, ValueError, LookupError) as error:
-                raise ReplicateError(
-                    f"transform needs a function from an array of {len(self):,} estimates to numbers: {error}."
-                ) from error
-
-            def apply_or_nan(point: Floats) -> Floats:
-                try:
-                    return apply(point)
-                except (ArithmeticError, ValueError):  # as math.log does where numpy would give NaN
-                    return np.full(len(estimates), np.nan)
-
-            jacobian = _jacobian(apply_or_nan, values, self._rows.get_column("se").to_numpy())
+            need = f"transform needs a function from an array of {len(self):,} estimates to numbers"
+            apply = Function.tried(function, values, need)
+            estimates, jacobian = apply(values), apply.jacobian(values, self._rows.get_column("se").to_numpy())
             used = [np.flatnonzero(row) for row in jacobian]
             if all(joint.method(rows).is_exact for rows in used):
-                deviations = list(np.array([apply_or_nan(point) - estimates for point in joint.replicates(values)]).T)
+                deviations = list(np.array([apply(point) - estimates for point in joint.replicates(values)]).T)
             else:
                 deviations = [row[rows] @ joint.deviations(rows) for row, rows in zip(jacobian, used, strict=True)]
-        names: list[str | None] = [
-            str(name) for name in (first if isinstance(first, Mapping) else range(1, len(used) + 1))
-        ]
-        names = names if isinstance(first, Mapping) or np.ndim(first) else [None]
-        return self._derive("transform", names, list(estimates), deviations, used)
+        return self._derive("transform", apply.names, list(estimates), deviations, used)
+
+    def wls(
+        self,
+        model: Any,
+        link: str | Callable[[Floats], Any] = "identity",
+        *,
+        start: Mapping[str, float] | Coefficients | None = None,
+        smoothed: bool = False,
+        constraints: Coefficients | Sequence[Coefficients] | None = None,
+    ) -> "LeastSquares":
+        """Fit link(estimates) = model by least squares, weighted by the inverse of the estimates' covariance.
+
+        `model` is a formula on the label columns, a matrix or a dict of columns; or a function from an array of
+        parameters to the values, with `start`. `link` is "identity", "log", "logit", "probit", "cloglog" or a function
+        of the array of estimates. The covariance may be singular: its `constraints` are found unless they are given.
+        `smoothed` gives the iterated estimator of Rao, Kumar and Roberts (1989), whose fitted values keep them.
+
+        >>> means = survey.estimate(rp.mean("income"), by=["region", "insured"])
+        >>> means.wls("region + insured", "log").to_polars()["term"].to_list()[-2:]
+        ['region[T.West]', 'insured']
+        """
+        from replicate.results.least_squares import LeastSquares  # which builds on this module
+
+        return LeastSquares(self, model, link, start, smoothed, constraints)
 
     def _derive(
         self, kind: str, names: list[str | None], estimates: list[Any], deviations: list[Floats], used: list[Integers]
@@ -300,18 +319,7 @@ class Estimates(Result):
                     if not tested.has_nulls():
                         outcome = replace(outcome, formula_terms=[name or kind], is_log_odds=bool(log_odds.all()))
                 frames.append(tabulate(outcome, texts, parts[-1].df, presence, self._presentation.level))
-        return Estimates(
-            pl.concat(frames, how="diagonal"), replace(self._unflagged, keys=0), self._presentation, Joint([parts])
-        )
-
-
-def _jacobian(function: Callable[[Floats], Floats], point: Floats, errors: Floats) -> Floats:
-    """Central differences, with steps small beside each standard error."""
-    center = function(point)
-    jacobian = np.zeros((len(center), len(point)))
-    for place in np.flatnonzero(np.isfinite(point)):
-        step = np.zeros(len(point))
-        step[place] = np.fmax(1e-3 * errors[place], 1e-9 * abs(point[place])) or 1e-9
-        above, below = point + step, point - step
-        jacobian[:, place] = (function(above) - function(below)) / (above[place] - below[place])
-    return jacobian
+        caption = replace(self._unflagged, keys=0)
+        derived = Estimates(pl.concat(frames, how="diagonal"), caption, self._presentation, Joint([parts]))
+        derived._wald_note = self._wald_note
+        return derived

@@ -27,6 +27,12 @@ def quadratic_form(values: Floats, covariance: Floats) -> float | None:
     return float(((vectors.T @ (values / scale)) ** 2 / eigenvalues).sum())
 
 
+def instability(count: int, what: str, design_df: float) -> str | None:
+    """A note, where a covariance is too unsteady to invert (Thomas and Rao 1987)."""
+    many = 3 <= count > design_df / 3
+    return f"unstable: {count} {what} are many for {design_df:g} degrees of freedom" if many else None
+
+
 def wald(values: Floats, covariance: Floats, design_df: float, variance: str) -> list[TestRow]:
     df = len(values)
     form = quadratic_form(values, covariance) if df <= design_df else None
@@ -38,9 +44,4 @@ def wald(values: Floats, covariance: Floats, design_df: float, variance: str) ->
         f_row(METHODS[0], variance, form / df, df, design_df),
         f_row(METHODS[1], variance, form / df * (1 - (df - 1) / design_df), df, design_df - df + 1),
     ]
-    # Thomas and Rao (1987): the covariance is then too unsteady to invert.
-    if not 3 <= df > design_df / 3:
-        return rows
-    return [
-        row._replace(note=f"unstable: {df} contrasts are many for {design_df:g} degrees of freedom") for row in rows
-    ]
+    return [row._replace(note=instability(df, "contrasts", design_df)) for row in rows]

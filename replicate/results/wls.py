@@ -1,0 +1,227 @@
+"""Weighted least squares on estimates: Rao, Kumar and Roberts (1989, section 2) and Fuller (1984, corollary 2)."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replicate.arrays import Floats, Integers
+from replicate.errors import ReplicateError, is_number, listing, require_choice
+from replicate.results.design_matrix import design_matrix
+from replicate.results.functions import Function
+from replicate.results.linear_tests import blocks_of
+from replicate.results.outcome import values_of
+from replicate.results.singular import Metric, NoFitError, constrained, split
+
+Map = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Link:
+    forth: Map
+    back: Map
+    slope: Map  # of `forth`
+
+
+def named_links() -> dict[str, Link]:
+    from scipy import special
+
+    return {
+        "identity": Link(np.array, np.array, np.ones_like),
+        "log": Link(np.log, np.exp, np.reciprocal),
+        "logit": Link(special.logit, special.expit, lambda p: 1 / (p * (1 - p))),
+        "probit": Link(special.ndtri, special.ndtr, lambda p: np.sqrt(2 * np.pi) * np.exp(special.ndtri(p) ** 2 / 2)),
+        "cloglog": Link(
+            lambda p: np.log(-np.log1p(-p)), lambda g: -np.expm1(-np.exp(g)), lambda p: 1 / ((p - 1) * np.log1p(-p))
+        ),
+    }
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Each matrix is a derivative in the estimates, so it takes their covariance to that of its own values."""
+
+    coefficients: Floats
+    to_coefficients: Floats
+    fitted: Floats
+    to_fitted: Floats
+    residuals: Floats
+    to_residuals: Floats
+    contrasts: Floats  # those that the model sets to 0, with variance 1 and no correlation
+    covariance: Floats  # of the estimates
+    rank: int
+
+
+def _start(start: Any) -> tuple[list[str], Floats]:
+    values = list(start.values() if isinstance(start, Mapping) else start) if np.iterable(start) else []
+    if not values or not all(is_number(each) and np.isfinite(each) for each in values):
+        raise ReplicateError(f"A function of parameters needs start=, a dict or a list of numbers, not {start!r}.")
+    names = list(map(str, start)) if isinstance(start, Mapping) else [f"b{at + 1}" for at in range(len(values))]
+    return names, np.array(values, np.float64)
+
+
+class Problem:
+    """link(estimates) = model(coefficients) + error, with its arguments checked."""
+
+    def __init__(
+        self, rows: pl.DataFrame, labels: pl.DataFrame, model: Any, link: Any, start: Any, smoothed: bool
+    ) -> None:
+        self._rows, self._smoothed = rows, smoothed
+        self._values, self._errors = values_of(rows, "estimate"), values_of(rows, "se")
+        if not isinstance(smoothed, bool):
+            raise ReplicateError(f"smoothed must be True or False, not {smoothed!r}.")
+        self.link: Link | Function
+        if callable(link):
+            self.link = Function.tried(link, self._values, f"link needs a function of {rows.height:,} estimates")
+        else:
+            require_choice("link", link, links := named_links())
+            self.link = links[link]
+        if smoothed and callable(link):
+            raise ReplicateError(
+                "The smoothed estimator needs the link's inverse. Name a link, or give the model of the estimates "
+                "themselves as a function, with start=, which comes to the same."
+            )
+        self.size = len(self.link.names) if isinstance(self.link, Function) else rows.height
+        self._model: Floats | Function
+        if callable(model):
+            (self.names, self._start), self.text = _start(start), None
+            self.terms = self.names
+            self._model = Function.tried(model, self._start, f"The model needs an array of {len(self.names)} numbers")
+            if len(self._model.names) != self.size:
+                raise ReplicateError(f"The model gives {len(self._model.names):,} values. It must give {self.size:,}.")
+        elif start is not None:
+            raise ReplicateError("start= is for a model that is a function of its parameters. Leave it out.")
+        else:
+            matrix = design_matrix(model, labels, self.size)
+            self._model, self.names, self.terms, self.text = matrix.values, matrix.names, matrix.terms, matrix.text
+            self._start = np.zeros(len(self.names))
+
+    def _linked(self, values: Floats) -> tuple[Floats, Floats]:
+        if isinstance(self.link, Function):
+            return self.link(values), self.link.jacobian(values, self._errors)
+        return self.link.forth(values), np.diag(self.link.slope(values))
+
+    def _curve(self, point: Floats) -> tuple[Floats, Floats]:
+        if not isinstance(self._model, Function):
+            return self._model @ point, self._model
+        sizes = np.maximum(np.abs(point), 0.01 * np.where(self._start == 0, 1, np.abs(self._start)))
+        return self._model(point), self._model.jacobian(point, 0.01 * sizes)
+
+    def _unlinked(self, point: Floats) -> tuple[Floats, Floats]:
+        """The model on the estimates' own scale, if the link has an inverse."""
+        fitted, slopes = self._curve(point)
+        if isinstance(self.link, Function):
+            return fitted, slopes
+        return self.link.back(fitted), slopes / self.link.slope(self.link.back(fitted))[:, None]
+
+    def used(self) -> Integers:
+        """The rows that the link reads."""
+        if not isinstance(self.link, Function):
+            return np.arange(self.size)
+        return np.flatnonzero(self._linked(self._values)[1].any(axis=0))
+
+    def _constraints(self, given: Any, covariance: Floats) -> Floats:
+        """Rows x constraints: those that are given, and the sums of shares."""
+        count, is_share = len(self._values), self._rows.get_column("_interval").is_not_null().to_numpy()
+        sums = np.array([np.isin(np.arange(count), block) for block in blocks_of(self._rows)], np.float64)
+        try:
+            own = np.zeros((0, count)) if given is None else np.array(given, np.float64, ndmin=2)
+        except (TypeError, ValueError):
+            own = np.zeros((0, 0))
+        if own.shape[1:] != (count,) or not np.isfinite(own).all():
+            raise ReplicateError(f"constraints takes, for each, a list of {count:,} numbers: one for each row.")
+        matrix = np.vstack([own, sums[sums @ ~is_share == 0]])
+        varies = np.einsum("ki,ij,kj->k", matrix, covariance, matrix) > 0.01 * matrix**2 @ np.diag(covariance)
+        if varies[: len(own)].any():
+            raise ReplicateError(
+                f"Constraint {np.argmax(varies) + 1} has a sampling variance, so the design does not fix it. Correct "
+                "it, or test it with wald."
+            )
+        return np.asarray(matrix[~varies].T)
+
+    def _require_steady(self, metric: Metric, jacobian: Floats, known: Floats, given: bool, df: float) -> None:
+        """A covariance is singular too where there is little to estimate it from, and that must constrain nothing."""
+        rank, errors = len(metric.whitening), metric.scale[:, None]
+        free = split(known * np.nan_to_num(self._errors)[:, None])[1] * np.nan_to_num(self._errors)[:, None]
+        expected = int((np.linalg.svd(jacobian @ free / errors, compute_uv=False) > 1e-6).sum())
+        is_share = self._rows.get_column("_interval").is_not_null().to_numpy()
+        at_edge = is_share & np.isin(self._values, (0, 1)) & jacobian.any(axis=0)
+        if rank > df or (rank < expected and rank >= df):
+            raise NoFitError(f"the covariance of {expected} free values has only {df:g} degrees of freedom")
+        if (np.diag(metric.covariance) == 0).any() and (at_edge.any() or not given):
+            raise NoFitError("a value shows no sampling variance, as in an empty cell")
+        if rank < expected and given:
+            raise NoFitError("the covariance is singular beyond the constraints")
+        # The rows of a small domain span no more dimensions than it has degrees of freedom.
+        own_df, bound = values_of(self._rows, "df"), np.abs(metric.fixed @ jacobian).sum(axis=0) * self._errors > 1e-6
+        for block in blocks_of(self._rows) if rank < expected else ():
+            if bound[block].any() and own_df[block].max() < len(block) - known[block].any():
+                raise NoFitError("a group has too few PSUs for the covariance of its rows")
+
+    def _require_absorbed(self, metric: Metric, jacobian: Floats, covariance: Floats, slopes: Floats) -> None:
+        """Under a link the constraints move with the estimates, and would feign precision if the model lacked X0."""
+        moved = covariance @ (np.cos(np.arange(len(covariance))) / np.where(self._errors > 0, self._errors, np.inf))
+        moved *= 0.1 / np.nanmax(np.abs(moved) / np.where(self._errors > 0, self._errors, np.inf))
+        shifted = metric.fixed @ np.nan_to_num(self._linked(self._values + moved)[1])
+        if np.trace(shifted @ covariance @ shifted.T) < 1e-12:
+            return
+        if self.size == len(covariance):
+            constraints = split((metric.fixed @ jacobian).T)[0]
+            if np.abs(split(slopes)[1].T @ constraints).max(initial=0) < 1e-5:
+                return
+        raise ReplicateError(
+            "The estimates are constrained, as shares are to sum to 1, and under this link the model needs a constant "
+            "for each constraint. Add an intercept and the groups' own terms, or use a function that leaves out the "
+            "redundant values."
+        )
+
+    def solve(self, covariance: Floats, df: float, constraints: Any) -> Solution:
+        known = self._constraints(constraints, covariance)
+        covariance = constrained(covariance, known) if constraints is not None else covariance
+        (target, jacobian), slopes = self._linked(self._values), self._curve(self._start)[1]
+        if not np.isfinite(self._errors[jacobian.any(axis=0)]).all():
+            raise NoFitError("it uses a row that has no standard error")
+        if not (np.isfinite(target).all() and np.isfinite(jacobian).all()):
+            raise NoFitError("the link is undefined at an estimate, as the log is in an empty cell")
+        metric = Metric.of(jacobian @ covariance @ jacobian.T)
+        self._require_steady(metric, jacobian, known, constraints is not None, df)
+        if not np.isfinite(slopes).all():
+            raise ReplicateError("The model is not finite at start=. Give other values.")
+        if not metric.identifies(slopes):
+            extra = next(at for at in range(len(self.names)) if not metric.identifies(slopes[:, : at + 1]))
+            way_out = "Give other starting values, or take it out" if callable(self._model) else "Take out a term"
+            raise ReplicateError(
+                f"{listing(self.names[extra : extra + 1])} adds nothing to those before it. {way_out}."
+            )
+        if len(metric.fixed):
+            self._require_absorbed(metric, jacobian, covariance, slopes)
+        point = metric.search(target, self._curve, self._start)
+        fitted, slopes = self._curve(point)
+        if not metric.holds(target, fitted):
+            raise ReplicateError(
+                "The model cannot keep the constraints, such as that shares sum to 1. Add an intercept."
+            )
+        solver, contrasts = metric.solve(slopes)
+        to_coefficients = solver @ jacobian
+        if self._smoothed:
+            # (2.8) is Gauss and Newton's step on the estimates' own scale, and (2.11) its covariance.
+            own = Metric.of(covariance)
+            point = own.search(self._values, self._unlinked, point)
+            to_coefficients = own.solve(self._unlinked(point)[1])[0]
+        values, slopes = self._unlinked(point)
+        observed, to_observed = (
+            (target, jacobian) if isinstance(self.link, Function) else (self._values, np.eye(self.size))
+        )
+        # A model with a coefficient for each free value gives the estimates back, but for rounding.
+        values, to_fitted = (values, slopes @ to_coefficients) if len(contrasts) else (observed, to_observed)
+        return Solution(
+            *(point, to_coefficients, values, to_fitted, observed - values, to_observed - to_fitted),
+            *(contrasts @ (target - fitted), covariance, len(metric.whitening)),
+        )
+
+
+def labelled(statistic: str, variable: str | None, terms: Sequence[str | None]) -> pl.DataFrame:
+    columns = {"statistic": [statistic] * len(terms), "variable": [variable] * len(terms), "term": terms}
+    return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
