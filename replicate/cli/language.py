@@ -22,6 +22,8 @@ _STATISTICS = (
 _METHODS = ("where", "alias", "standardize", "margins", "predict", "fitted", "residuals", "design_effect", "smoothed")
 _STEPS = ("poststratify", "rake", "calibrate", "nonresponse", "trim")
 _GENERATORS = ("brr", "jackknife", "paired_jackknife", "bootstrap", "sdr")
+_FOLLOW_UPS = ("wald", "odds_ratios", "exponentiate", "satterthwaite", "contrast", "simultaneous", "wls")
+_OF_A_FIT = ("model_fit", "fitted", "residuals")
 _OPERATORS: dict[type[ast.AST], Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -46,15 +48,34 @@ class _Reader:
             if re.match(rf"({'|'.join(self._constructors)})\(", self._text):
                 raise self._refusal("a formula goes in quotes, as in glm('y ~ x', family=binomial)")
             return rp.glm(self._text)
+        value = self._value(self._tree())
+        if not isinstance(value, rp.Statistic | rp.Hypothesis | rp.Generator | rp.Step):
+            raise self._refusal("it names nothing to compute")
+        return value
+
+    def _tree(self) -> ast.expr:
         try:
             tree = ast.parse(self._text, mode="eval").body
         except (SyntaxError, ValueError, RecursionError) as error:
             raise self._refusal("it is not well formed") from error
         # With no arguments, the parentheses may be left out.
-        value = self._value(ast.Call(tree, [], []) if isinstance(tree, ast.Name) else tree)
-        if not isinstance(value, rp.Statistic | rp.Hypothesis | rp.Generator | rp.Step):
-            raise self._refusal("it names nothing to compute")
-        return value
+        return ast.Call(tree, [], []) if isinstance(tree, ast.Name) else tree
+
+    def follow_up(self) -> Callable[[Any], Any]:
+        """Read now, so that a slip wastes no work, and applied to a result later."""
+        tree = self._tree()
+        if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) and tree.func.id in self._constructors):
+            raise self._refusal("it is not one method of a result")
+        if any(isinstance(node, ast.Call) for node in ast.walk(tree) if node is not tree):
+            raise self._refusal("a term or a formula goes in quotes")
+        name, (arguments, keywords) = tree.func.id, self._arguments(tree)
+
+        def apply(result: Any) -> Any:
+            if not hasattr(result, name):
+                raise self._refusal(f"it follows {'wls' if name in _OF_A_FIT else 'estimates, not tests'}")
+            return self._called(getattr(result, name), arguments, keywords)
+
+        return apply
 
     def _value(self, node: ast.expr) -> Any:
         match node:
@@ -104,8 +125,13 @@ class _Reader:
                 function = getattr(subject, name)
             case other:
                 raise self._refusal(f"{ast.unparse(other)!r} is not known here")
+        return self._called(function, *self._arguments(node))
+
+    def _arguments(self, node: ast.Call) -> tuple[list[Any], dict[str, Any]]:
         arguments = [self._value(argument) for argument in node.args]
-        keywords = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
+        return arguments, {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
+
+    def _called(self, function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> Any:
         try:
             return function(*arguments, **keywords)
         except TypeError as error:
@@ -130,6 +156,10 @@ def generator(text: str) -> Any:
 
 def step(text: str) -> Any:
     return _Reader(text, _STEPS, "poststratify(sex, {1: 4900, 2: 5100})").read()
+
+
+def follow_up(text: str) -> Callable[[Any], Any]:
+    return _Reader(text, _FOLLOW_UPS + _OF_A_FIT, "wald('C(race)')").follow_up()
 
 
 def split_list(text: str) -> list[str]:

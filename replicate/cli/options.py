@@ -1,14 +1,16 @@
 """The options that say what to compute, and where the result goes."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
 import replicate as rp
+from replicate.cli import language
 from replicate.errors import ReplicateError
 from replicate.io.atomic import require_free
 from replicate.results.base import Result
@@ -44,6 +46,24 @@ class Domain:
 
     def arguments(self, survey: rp.Survey) -> dict[str, Any]:
         return {"by": split_names(self.by, survey._source.names), "where": self.where}
+
+
+@Parameter(name="*", negative="")
+@dataclass(kw_only=True)
+class FollowUps:
+    """
+    Parameters
+    ----------
+    then
+        A method to apply to the result: wald('C(race)'), odds_ratios, exponentiate, satterthwaite, simultaneous,
+        contrast([1, -1]), or wls('age + sex', logit) and after it model_fit, fitted or residuals. May be repeated.
+    """
+
+    then: Annotated[list[str] | None, Parameter(json_list=False)] = None
+
+    def parsed(self) -> Callable[[Result], Result]:
+        methods = [language.follow_up(text) for text in self.then or ()]
+        return lambda result: reduce(lambda found, method: method(found), methods, result)
 
 
 @Parameter(name="*", negative="", group=PUBLICATION)

@@ -5,10 +5,11 @@ from typing import Literal
 from replicate.cli import language
 from replicate.cli.app import app
 from replicate.cli.declaring import Declared
-from replicate.cli.options import Domain, Output, Publication
+from replicate.cli.options import Domain, FollowUps, Output, Publication
 from replicate.cli.terminal import showing_progress
 
 _DECLARED, _DOMAIN, _OUTPUT, _PUBLICATION = Declared(), Domain(), Output(), Publication()
+_FOLLOW_UPS = FollowUps()
 
 
 @app.command(sort_key=1, help_epilogue="")
@@ -20,6 +21,7 @@ def estimate(
     level: float = 0.95,
     variance: Literal["replication", "linearization"] | None = None,
     deff: bool = False,
+    follow_ups: FollowUps = _FOLLOW_UPS,
     declared: Declared = _DECLARED,
     publication: Publication = _PUBLICATION,
     output: Output = _OUTPUT,
@@ -33,6 +35,9 @@ def estimate(
             --weight weight --strata stratum --psu psu -o shares.csv
         replicate estimate weighted.parquet \\
             "mean(y).where('sex = 1') - mean(y).where('sex = 2')"
+        replicate estimate weighted.parquet "income ~ persons + tenure" --then wald
+        replicate estimate weighted.parquet \\
+            "glm('insured ~ tenure', family=binomial)" --then odds_ratios
 
     Parameters
     ----------
@@ -41,7 +46,10 @@ def estimate(
     statistics
         count, total(x), mean(x), ratio(y, x), proportion(x), quantile(x, [0.25, 0.75]), median(x), variance(x),
         correlation(x, y), gini(x), or arithmetic on them. Each takes .where(SQL) and .alias(NAME), and a mean,
-        ratio or proportion takes .standardize(age, {1: 0.4, 2: 0.6}).
+        ratio or proportion takes .standardize(age, {1: 0.4, 2: 0.6}). A bare formula, y ~ x + C(g), is a linear
+        model. Other models are glm('y ~ x', family=binomial), multinomial, ordinal, box_cox_logit and
+        loglinear('a + b'); they take .margins(x), .predict({x: [1, 2]}), .fitted() and .residuals().
+        r_squared('y ~ x') is a statistic too.
     level
         The confidence level.
     variance
@@ -50,7 +58,7 @@ def estimate(
         Add design effects.
     """
     output.check()
-    parsed = [language.statistic(text) for text in statistics]
+    parsed, follow_up = [language.statistic(text) for text in statistics], follow_ups.parsed()
     with showing_progress(), declared.survey(data) as survey:
         result = survey.estimate(
             *parsed,
@@ -61,7 +69,7 @@ def estimate(
             precision=publication.precision,
             overall=publication.overall,
         )
-    output.deliver(publication.flagged(result))
+    output.deliver(publication.flagged(follow_up(result)))
 
 
 @app.command(name="test", sort_key=2, help_epilogue="")
@@ -76,13 +84,18 @@ def run_test(
             --weight weight --strata stratum --psu psu
         replicate test survey.duckdb --table weighted \\
             "independence(a, b, statistic=likelihood_ratio)"
+        replicate test weighted.parquet \\
+            "nested(loglinear('a + b + c'), loglinear('a * b + c'))"
 
     Parameters
     ----------
     data
         A CSV, Parquet, Stata, SPSS, SAS, Excel, zip or DuckDB file, or a glob in quotes.
     hypothesis
-        independence(a, b), which also takes statistic=, shrink= and mirror=.
+        independence(a, b), goodness_of_fit(x, {1: 0.4, 2: 0.6}), model_fit(MODEL), nested(SMALLER, LARGER) or
+        equal_models(MODEL, between=year), which also take statistic=, shrink= and mirror=; or
+        weights_ignorable('y ~ x'). A model is loglinear('a + b'), glm('y ~ x', family=binomial), multinomial,
+        ordinal or box_cox_logit.
     """
     output.check()
     parsed = language.hypothesis(hypothesis)

@@ -1,0 +1,92 @@
+"""The command published."""
+
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+import replicate as rp
+from replicate.arrays import Floats
+from replicate.cli import language
+from replicate.cli.app import app
+from replicate.cli.options import FollowUps, Output, split_names
+from replicate.errors import ReplicateError, first_line
+
+_FOLLOW_UPS, _OUTPUT = FollowUps(), Output()
+
+
+def _matrix(path: Path) -> Floats:
+    try:
+        lines = path.expanduser().read_text(encoding="utf-8-sig").splitlines()
+        return np.array([line.replace(",", " ").split() for line in lines if line.strip()], np.float64)
+    except (OSError, ValueError) as error:
+        raise ReplicateError(
+            f"Cannot read the covariance in {str(path)!r}: {first_line(error)}. It takes a line of numbers for each "
+            "row of the table, and no header."
+        ) from error
+
+
+def _sizes(text: str) -> float | dict[tuple[str, ...], float]:
+    try:
+        if "=" not in text:
+            return float(text)
+        pairs = [part.rpartition("=") for part in text.split(",")]
+        return {tuple(each.strip() for each in key.split(":")): float(size) for key, _, size in pairs}
+    except ValueError as error:
+        raise ReplicateError(
+            f"--n takes a number, or one for each group as in 2020=900,2021=950, not {text!r}."
+        ) from error
+
+
+@app.command(sort_key=6.5, help_epilogue="")
+def published(
+    table: str,
+    hypothesis: str | None = None,
+    /,
+    *,
+    kind: Literal["estimate", "proportion", "total"] = "estimate",
+    covariance: Path | None = None,
+    margin: list[str] | None = None,
+    by: list[str] | None = None,
+    n: str | None = None,
+    df: float | None = None,
+    level: float = 0.95,
+    follow_ups: FollowUps = _FOLLOW_UPS,
+    output: Output = _OUTPUT,
+) -> None:
+    """Analyze published values, with no microdata.
+
+    Examples:
+
+        replicate published cells.csv "independence(a, b)" --kind proportion \\
+            --n 2505 --margin a.csv --margin b.csv
+        replicate published years.csv --covariance v.csv --df 30 --then "wls('year')"
+
+    Parameters
+    ----------
+    table
+        A file with label columns, estimate, and se or deff if they are known.
+    hypothesis
+        As for the command test. Without one, the values are shown with their intervals.
+    kind
+        What the values are. A hypothesis needs the shares or the totals of a table's cells.
+    covariance
+        A text file with a line of numbers for each row of the table, and no header.
+    margin
+        A file with some of the label columns, and deff or se. May be repeated.
+    by
+        Columns whose values form the groups, with commas between. Shares sum to 1 in each.
+    n
+        The sample size, or each group's: 2020=900,2021=950, with colons between the levels of several columns.
+    df
+        The design's degrees of freedom.
+    level
+        The confidence level.
+    """
+    output.check()
+    parsed, follow_up = hypothesis and language.hypothesis(hypothesis), follow_ups.parsed()
+    matrix, sizes = None if covariance is None else _matrix(covariance), None if n is None else _sizes(n)
+    values = rp.published(
+        table, matrix, kind=kind, by=split_names(by, ()), n=sizes, df=df, margins=margin or (), level=level
+    )
+    output.deliver(follow_up(values.test(parsed) if parsed else values))
