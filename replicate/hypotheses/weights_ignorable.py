@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from replicate.arrays import Floats
 from replicate.engines.terms import WEIGHT
 from replicate.hypotheses.base import GroupTests, Hypothesis, with_notes
 from replicate.models import corrections
@@ -13,6 +14,7 @@ from replicate.models.equations import vary
 from replicate.models.formula import Formula, parse_formula
 from replicate.models.r_squared import LEAST_SQUARES
 from replicate.models.regression import fit_rows, specify
+from replicate.models.rounding import EXACT, fitted_squares
 from replicate.results.notes import replicates_left_out
 from replicate.results.tests import TestRow
 from replicate.results.wald import f_row, quadratic_form
@@ -20,11 +22,16 @@ from replicate.statistics.scope import Scope
 from replicate.statistics.steps import Steps, both
 
 
-def _row(method: str, variance: str | None, form: float | None, count: int, df: float) -> TestRow:
+def _row(method: str, variance: str | None, estimate: Floats, covariance: Floats, df: float) -> TestRow:
+    form, count = quadratic_form(estimate, covariance), len(estimate)
     if form is None or not df > 0:
         reason = "the covariance is singular" if df > 0 else "twice the coefficients use up the degrees of freedom"
         return TestRow(method, variance, df=count, note=f"no test: {reason}")
-    return f_row(method, variance, form / count, count, df)
+    return f_row(method, variance, form / count, count, float(df))
+
+
+def _untested(variance: str, reason: str) -> GroupTests:
+    return GroupTests(TestRow("unadjusted", None, note=reason), [TestRow("wald_f", variance, note=reason)])
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,42 +49,36 @@ class WeightsIgnorable(Hypothesis):
         specification, method = (yield from specify(self._formula, LEAST_SQUARES, ScopeVariables(scope))), scope.method
         matrix = specification.matrix
         wider = matrix.widened([feature * WEIGHT for feature in matrix.features()[matrix.first :]])
-        fit = yield from fit_rows(RowData(scope, (1 / WEIGHT).inside(WEIGHT > 0)), replace(specification, matrix=wider))
-
-        def nothing(reason: str) -> GroupTests:
-            return GroupTests(TestRow("unadjusted", None, note=reason), [TestRow("wald_f", method.name, note=reason)])
-
+        unweighted = RowData(scope, (1 / WEIGHT).inside(WEIGHT > 0))
+        fit = yield from fit_rows(unweighted, replace(specification, matrix=wider))
         if isinstance(fit, str):
-            return [nothing(fit)] * len(method.groups)
+            return [_untested(method.name, fit)] * len(method.groups)
         (varied, extent), at_fit = yield from both(
             both(vary(scope, fit.equations, fit.root), scope.extent()),
             fit.equations.totals(fit.root.point, At.SAMPLE, True),
         )
         assert at_fit.objective is not None
+        value, rank = corrections.fuller(varied.parameters, fit, extent), fit.root.basis.rank
+        squares, spare = -2 * at_fit.objective, extent.size - rank
+        simple = corrections.model_covariance(fit, extent) * (squares / spare)[:, None, None]
         # The added columns come last, so their coefficients are 0 together just when their conditioned ones are.
-        value, simple = corrections.fuller(varied.parameters, fit, extent), corrections.model_covariance(fit, extent)
         added = (np.arange(len(value)) >= len(specification.parameters)) & ~fit.solved.collinear
-        results, left_out = [], method.left_out(value.deviations).max(axis=0)
-        for group, covariance in enumerate(method.covariances(value.deviations)):
-            rows, rank = np.flatnonzero(added[group]), int(fit.root.basis.rank[group])
-            if not (fit.solved.fitted[group] and len(rows)):
-                results.append(
-                    nothing(f"no test: {fit.solved.failures[group] or 'the weights add nothing to the terms'}")
-                )
-                continue
-            block, estimate, spare = np.ix_(rows, rows), value.estimate[rows, group], extent.size[group] - rank
-            residual = -2 * at_fit.objective[group] / spare
-            first = _row(
-                "unadjusted", None, quadratic_form(estimate, simple[group][block] * residual), len(rows), float(spare)
-            )
-            own = _row(
-                "wald_f", method.name, quadratic_form(estimate, covariance[block]), len(rows), extent.df[group] - rank
-            )
-            dropped = [replicates_left_out(left_out[group])] * bool(left_out[group])
-            results.append(
-                GroupTests(with_notes(first, ["least squares; ignores the design"]), [with_notes(own, dropped)])
-            )
-        return results
+        exact, left_out = squares <= EXACT * fitted_squares(fit), method.left_out(value.deviations).max(axis=0)
+
+        def tests(group: int, covariance: Floats) -> GroupTests:
+            rows = np.flatnonzero(added[group])
+            if reason := fit.solved.failures[group]:
+                return _untested(method.name, f"no test: {reason}")
+            if exact[group] or not len(rows):
+                reason = "the fit is exact" if len(rows) else "the weights add nothing to the terms"
+                return _untested(method.name, f"no test: {reason}")
+            block, estimate = np.ix_(rows, rows), value.estimate[rows, group]
+            plain = _row("unadjusted", None, estimate, simple[group][block], spare[group])
+            own = _row("wald_f", method.name, estimate, covariance[block], extent.df[group] - rank[group])
+            dropped = replicates_left_out(left_out[group]) if left_out[group] else None
+            return GroupTests(with_notes(plain, ["least squares; ignores the design"]), [with_notes(own, [dropped])])
+
+        return [tests(group, covariance) for group, covariance in enumerate(method.covariances(value.deviations))]
 
 
 def weights_ignorable(formula: str) -> Hypothesis:

@@ -26,6 +26,7 @@ from replicate.statistics.scope import Scope
 from replicate.statistics.steps import Steps, ask
 
 Settings = Mapping[str, Any]  # values that some columns are set to in every row
+FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs}  # beside those of formulaic
 
 
 class Variables(Protocol):
@@ -131,24 +132,26 @@ def _frame(values: Sequence[Any], as_category: bool) -> Any:
     return pandas.DataFrame({placeholder(0): pandas.Categorical(values, values) if as_category else list(values)})
 
 
-@lru_cache(maxsize=64)
 def _evaluate(
     code: str, values: tuple[Any, ...], as_category: bool, counts: tuple[int, ...] | None, _types: tuple[type, ...]
 ) -> tuple[Any, _Table, _Table | None]:
     """How to evaluate it again, its columns, and if it is a category, those that go with an intercept."""
     formulaic, frame = import_formulaic(), _frame(values, as_category)
-    options = {"output": "numpy", "na_action": "ignore", "context": {"sqrt": np.sqrt, "abs": np.abs}}
+    options = {"output": "numpy", "na_action": "ignore", "context": FUNCTIONS}
     rows = frame if counts is None else frame.iloc[np.repeat(np.arange(len(values)), counts)]
 
     def table(intercept: int) -> tuple[Any, _Table]:
         spec = formulaic.model_matrix(f"{intercept} + {code}", rows, **options).model_spec
         own = str(list(spec.formula)[-1])
-        matrix = np.asarray(spec.get_model_matrix(frame, context=options["context"]), np.float64)[:, intercept:]
+        matrix = np.asarray(spec.get_model_matrix(frame, context=FUNCTIONS), np.float64)[:, intercept:]
         return spec, _Table([name.removeprefix(own) for name in spec.column_names[intercept:]], matrix)
 
     spec, full = table(0)
     is_category = any(kind.value == "categorical" for kind, _ in spec.encoder_state.values())
     return spec, full, table(1)[1] if is_category else None
+
+
+_evaluate_few = lru_cache(maxsize=64)(_evaluate)  # `_types` keeps 1, 1.0 and True apart
 
 
 @dataclass(frozen=True)
@@ -177,8 +180,9 @@ class Tabulated:
         if not values:
             return cls(factor, level, {}, None, _Table([], np.zeros((0, 0))), None)
         code = ast.unparse(factor.tree)
+        evaluate = _evaluate_few if len(values) <= limits.COEFFICIENTS else _evaluate
         with _evaluating(factor.text):
-            found = _evaluate(
+            found = evaluate(
                 code if factor.is_column or factor.function else f"I({code})",
                 values,
                 factor.is_column or (plainly_category and variables.is_text(name)),
@@ -209,7 +213,7 @@ class Tabulated:
             return list(map(as_term, table[code_of(self.level, settings[name], self.labels)]))
         _set_number(name, settings)
         with _evaluating(f"{self.factor.text} at {settings[name]!r}"):
-            row = self.spec.get_model_matrix(_frame([settings[name]], False), context={"sqrt": np.sqrt, "abs": np.abs})
+            row = self.spec.get_model_matrix(_frame([settings[name]], False), context=FUNCTIONS)
         return list(map(as_term, np.asarray(row, np.float64)[0]))
 
     def _term(self, column: Floats) -> Term:

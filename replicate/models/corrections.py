@@ -6,7 +6,7 @@ import numpy as np
 
 from replicate.arrays import Floats, Packed
 from replicate.engines.requests import Peaks
-from replicate.engines.terms import Combination, total_of
+from replicate.engines.terms import Combination, Term, total_of
 from replicate.models.data import at_coefficients
 from replicate.models.fitting import Fit
 from replicate.models.solver import whitening
@@ -40,9 +40,20 @@ def morel(value: Quantity, fit: Fit, scope: Scope, extent: Extent) -> Quantity:
     whitened = whitening(simple).right
     effect = np.maximum(1, (whitened * (covariance @ whitened)).sum(axis=(1, 2)) / count)
     share = np.where(clusters > 3 * count - 2, (count - 1) / (clusters - count), 0.5)
-    method, notes = value.method, [*value.method.notes]
-    return Given.quantity(
-        value.estimate, covariance + (share * effect)[:, None, None] * simple, method.name, method.label, notes
+    return Given.replacing(value, covariance + (share * effect)[:, None, None] * simple)
+
+
+def _information_along(fit: Fit, direction: Floats) -> Term:
+    """Each row's, along a direction of the parameters for each group."""
+    specification, features = fit.specification, fit.equations.features
+    pairs, coefficients = specification.likelihood.information, specification.coefficients(fit.root.point)
+    information = at_coefficients(list(pairs.values()), features, coefficients)
+    moves = [Combination(features, Packed.of(each)) for each in specification.coefficients(direction).swapaxes(0, 1)]
+    return total_of(
+        [
+            moves[one] * moves[other] * (term if one == other else term * 2)
+            for (one, other), term in zip(pairs, information, strict=True)
+        ]
     )
 
 
@@ -50,18 +61,10 @@ def leverage_note(scope: Scope, fit: Fit) -> Steps[Note]:
     """A coefficient's leverage is the sum of squares of what the other columns leave of its own."""
     if scope.degrees.cells is None:
         return Note(np.array(False), "")
-    specification, features, to_coefficients = fit.specification, fit.equations.features, fit.solved.to_coefficients
-    pairs, coefficients = specification.likelihood.information, specification.coefficients(fit.root.point)
-    information = at_coefficients(list(pairs.values()), features, coefficients)
+    to_coefficients = fit.solved.to_coefficients
     directions = np.nan_to_num(to_coefficients @ fit.root.basis.inverse)
-    terms = []
-    for direction in directions.swapaxes(0, 1):
-        own = [Combination(features, Packed.of(each)) for each in specification.coefficients(direction).swapaxes(0, 1)]
-        parts = [
-            own[a] * own[b] * (term if a == b else term * 2) for (a, b), term in zip(pairs, information, strict=True)
-        ]
-        terms.append(total_of(parts))
-    peaks = yield from ask(Peaks(scope.domain, tuple(terms)))
+    terms = tuple(_information_along(fit, direction) for direction in directions.swapaxes(0, 1))
+    peaks = yield from ask(Peaks(scope.domain, terms))
     shares = peaks / (np.einsum("gij,gij->ig", directions, to_coefficients) * fit.equations.size)
     percent = np.where((shares > 0.5 + 1e-9) & ~fit.solved.undefined.T, np.rint(100 * np.nan_to_num(shares)), 0)
     return Note(

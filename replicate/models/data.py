@@ -65,8 +65,8 @@ class RowData:
         return isinstance(draws.replicates.factors, Deletions) or width * len(cells.unit) <= limits.BLOCK
 
     def sums(self, products: Products, coefficients: Floats, at: At, *, linear: bool = False) -> Steps[Sums]:
-        factors = (tuple(factor * self.multiplier for factor in each) for each in list(vars(products).values())[1:])
-        products, features = Products(products.features, *factors), products.features
+        features, kinds = products.features, (products.scalars, products.vectors, products.matrices)
+        products = Products(features, *(tuple(factor * self.multiplier for factor in kind) for kind in kinds))
         if at == At.START and linear and self._is_cheaper_by_psu((kernel := Kernel(products)).width):
             pairs = [features[one] * features[other] for one, other in kernel.pairs]
             terms = [

@@ -6,18 +6,19 @@ multiplied by the inverse Jacobian, which gives the sandwich J^-1 V J^-T.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from replicate.arrays import Flags, Floats, Runs
-from replicate.engines.terms import Term
+from replicate.arrays import Flags, Floats, Packed, Runs
+from replicate.engines.terms import Combination, Term
 from replicate.errors import counted
 from replicate.models.data import At
 from replicate.models.solver import Evaluation, Inverse, Root, polish, search, times
 from replicate.results.notes import Note
 from replicate.statistics.scope import Scope
 from replicate.statistics.steps import Steps, both
-from replicate.variances.quantity import Quantity
+from replicate.variances.quantity import Influence, Quantity
 
 
 class Equations(ABC):
@@ -52,6 +53,8 @@ def refit(equations: Equations, root: Root) -> Steps[Refits]:
     """All the draws step together from their groups' roots, each with its own matrix, until they have converged."""
     group, point = equations.draws.index, np.where(root.converged[:, None], root.point, np.nan)
     basis, start, wanted = root.basis[group], point[group], root.converged[group]
+    if not wanted.any():
+        return Refits(start, wanted, wanted, np.full(len(group), np.nan))
     first = yield from equations.evaluate(point, At.START)
     assert first.matrix is not None
     inverse = Inverse.of(basis.matrix(first.matrix), symmetric=first.objective is not None)
@@ -77,14 +80,15 @@ def refit(equations: Equations, root: Root) -> Steps[Refits]:
     return Refits(moves, collinear, separated, gain)
 
 
+def _in_replicates(reason: str, count: int) -> str:
+    return f"{reason} in {counted(count, 'replicate')}"
+
+
 def failure_notes(scope: Scope, refits: Refits, fitted: Flags) -> list[Note]:
     failed = np.isnan(refits.moves).any(axis=1) & ~refits.collinear & ~refits.separated
     reasons = {"collinear terms": refits.collinear, "separation": refits.separated, "no convergence": failed}
     return [
-        Note(
-            scope.method.left_out(np.where(flags, np.nan, 0)[None])[0] * fitted,
-            lambda count, reason=reason: f"{reason} in {counted(count, 'replicate')}",  # type: ignore[misc]
-        )
+        Note(scope.method.left_out(np.where(flags, np.nan, 0)[None])[0] * fitted, partial(_in_replicates, reason))
         for reason, flags in reasons.items()
         if flags.any()
     ]
@@ -94,28 +98,28 @@ def failure_notes(scope: Scope, refits: Refits, fitted: Flags) -> list[Note]:
 class Variation:
     parameters: Quantity
     notes: list[Note]
-    refits: Refits | None
+
+
+def _influence(scope: Scope, equations: Equations, point: Floats, inverse: Floats) -> Influence:
+    scores = tuple(score.inside(scope.domain) for score in equations.scores(point))
+    return lambda place: Combination(scores, Packed.of(np.nan_to_num(inverse[:, place])))
 
 
 def vary(scope: Scope, equations: Equations, root: Root) -> Steps[Variation]:
-    """The parameters with their deviations under the scope's method."""
+    """The parameters with their deviations under the scope's method. Those of a group without a root mean nothing."""
     method, point, inverse = scope.method, root.point, root.basis.inverse / equations.size[:, None, None]
-    refits, notes = None, []
-    if method.is_exact and equations.is_linear:
+    if not method.is_exact:
+        value = (yield from scope.totals(*equations.scores(point))).mapped(inverse)
+        # The scores' own total is one more step, which restores the digits that a large response takes.
+        return Variation(replace(value, estimate=np.nan_to_num(point.T + value.estimate)), [])
+    if equations.is_linear:
         # What rounding left of the full sample's own score is taken off, so that it does not pass for variation.
         refits, own = yield from both(refit(equations, root), equations.totals(point, At.SAMPLE, False))
         rest = np.nan_to_num(times(inverse, own.score))
         point, refits = point + rest, replace(refits, moves=refits.moves - rest[method.groups.index])
-    elif method.is_exact:
-        refits = yield from refit(equations, root)
-    if refits is None:
-        value = (yield from scope.totals(*equations.scores(point))).mapped(inverse)
     else:
-        influence = None
-        if scope.deff:
-            scores, nothing = equations.scores(point), np.zeros((point.shape[1], len(refits.moves)))
-            own_scores = Quantity(method, point.T, nothing, lambda place: scores[place].inside(scope.domain))
-            influence = own_scores.mapped(inverse).influence
-        moves = np.where((refits.collinear | refits.separated)[:, None], np.nan, refits.moves)
-        value, notes = Quantity(method, point.T, moves.T, influence), failure_notes(scope, refits, root.converged)
-    return Variation(replace(value, estimate=np.nan_to_num(point.T)), notes, refits)
+        refits = yield from refit(equations, root)
+    moves = np.where((refits.collinear | refits.separated)[:, None], np.nan, refits.moves)
+    influence = _influence(scope, equations, point, inverse) if scope.deff else None
+    value = Quantity(method, np.nan_to_num(point.T), moves.T, influence)
+    return Variation(value, failure_notes(scope, refits, root.converged))

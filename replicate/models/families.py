@@ -15,10 +15,10 @@ from replicate.models.coding import Variables, categories, code, texts_of
 from replicate.models.expressions import Factor
 from replicate.models.likelihoods import Likelihood
 from replicate.models.links import LINKS
-from replicate.models.matrix import ModelMatrix
+from replicate.models.matrix import INTERCEPT, ModelMatrix
 from replicate.statistics.steps import Steps
 
-THRESHOLDS, POWER = "thresholds", "lambda"
+POWER = "lambda"
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,18 @@ def _unit(count: int, place: int) -> list[float]:
 
 
 class Family(ABC):
-    is_linear = False
-    has_categories = True  # so that its likelihood is the probability of a cell
-    is_log_odds = True
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def has_categories(self) -> bool:
+        """So that its likelihood is the probability of a cell."""
+        return True
+
+    @property
+    def is_log_odds(self) -> bool:
+        return True
 
     @abstractmethod
     def likelihood(self, response: Response, offset: Term) -> Likelihood: ...
@@ -96,9 +105,17 @@ class GeneralizedLinear(Family):
     family: str
     link: str
 
-    def __post_init__(self) -> None:
-        flags = {"is_linear": (self.family, self.link) == ("gaussian", "identity")}
-        vars(self).update(flags, has_categories=self.family == "binomial", is_log_odds=self.link == "logit")
+    @property
+    def is_linear(self) -> bool:
+        return (self.family, self.link) == ("gaussian", "identity")
+
+    @property
+    def has_categories(self) -> bool:
+        return self.family == "binomial"
+
+    @property
+    def is_log_odds(self) -> bool:
+        return self.link == "logit"
 
     def likelihood(self, response: Response, offset: Term) -> Likelihood:
         return likelihoods.generalized_linear(self.family, self.link, response.terms[0], offset)
@@ -123,7 +140,10 @@ class GeneralizedLinear(Family):
 @dataclass(frozen=True)
 class BoxCox(Family):
     power: float | None
-    is_log_odds = False
+
+    @property
+    def is_log_odds(self) -> bool:
+        return self.power == 0
 
     def likelihood(self, response: Response, offset: Term) -> Likelihood:
         return likelihoods.box_cox(response.terms[0], offset, self.power)
@@ -188,7 +208,7 @@ class Ordinal(_Polytomous):
         return [
             *(Parameter(each.name, each.term, each.feature, [-1] * count) for each in slopes),
             *(
-                Parameter("|".join(pair), THRESHOLDS, 0, _unit(count, j))
+                Parameter("|".join(pair), INTERCEPT, 0, _unit(count, j))
                 for j, pair in enumerate(pairwise(response.texts))
             ),
         ]

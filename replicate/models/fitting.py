@@ -17,7 +17,8 @@ from replicate.models.equations import Equations
 from replicate.models.families import Family, Parameter, Response
 from replicate.models.likelihoods import Likelihood
 from replicate.models.matrix import ModelMatrix
-from replicate.models.solver import Basis, Evaluation, Root, search, times, whitening
+from replicate.models.solver import Basis, Evaluation, Root, search, whitening
+from replicate.models.starts import Start, starting_terms
 from replicate.results.notes import Note
 from replicate.statistics.steps import Steps
 
@@ -51,6 +52,19 @@ class Specification:
         """From ... x predictors x features to ... x parameters."""
         return vectors.reshape(*vectors.shape[:-2], -1) @ self.layout.reshape(len(self.layout), -1).T
 
+    def information(self, matrices: Floats) -> Floats:
+        """From problems x pairs of predictors x features x features to problems x parameters x parameters."""
+        features, shares = np.array([each.feature for each in self.parameters]), self.layout.sum(axis=2).T
+        information = np.zeros((len(matrices), len(features), len(features)))
+        for place, (one, other) in enumerate(self.likelihood.information):
+            weights = np.outer(shares[one], shares[other])
+            weights = weights if one == other else weights + weights.T
+            rows, columns = np.nonzero(weights)
+            information[:, rows, columns] += (
+                matrices[:, place, features[rows], features[columns]] * weights[rows, columns]
+            )
+        return information
+
     def point(self, coefficients: Floats) -> Floats:
         """The parameters behind ... x predictors x features. No two of them share an entry."""
         point: Floats = self.gradient(coefficients) / (self.layout**2).sum(axis=(1, 2))
@@ -73,15 +87,7 @@ class LikelihoodEquations(Equations):
         score = specification.gradient(sums.vectors)
         if not complete:
             return Evaluation(None, score, None)
-        features = [parameter.feature for parameter in specification.parameters]
-        shares, matrix = specification.layout.sum(axis=2).T, np.zeros((len(score), len(features), len(features)))
-        for place, (one, other) in enumerate(likelihood.information):
-            weights = np.outer(shares[one], shares[other])
-            weights = weights if one == other else weights + weights.T
-            rows, columns = np.nonzero(weights)
-            found = sums.matrices[:, place, np.take(features, rows), np.take(features, columns)]
-            matrix[:, rows, columns] += found * weights[rows, columns]
-        return Evaluation(sums.scalars[:, 0], score, matrix)
+        return Evaluation(sums.scalars[:, 0], score, specification.information(sums.matrices))
 
     def scores(self, point: Floats) -> list[Term]:
         specification, multiplier = self.specification, self.data.multiplier if isinstance(self.data, RowData) else ONE
@@ -171,12 +177,6 @@ class Fit:
         return self.solved.root
 
 
-def _regress(conditioned: Conditioned, first: int, vectors: Floats) -> Floats:
-    """The coefficients (groups x features) whose fitted values have these products with the features."""
-    live = ~conditioned.collinear & (np.arange(vectors.shape[1]) >= first)
-    return times(whitening(conditioned.gram * live[:, None] * live[:, :, None]).inverse, vectors)
-
-
 def _solve(equations: LikelihoodEquations, start: Floats, live: Flags, gram: Floats) -> Steps[tuple[Root, Flags]]:
     """Also whether the start was a point at which all the parameters can be told apart."""
     mask = live[:, None] * live[:, :, None]
@@ -192,56 +192,44 @@ def _solve(equations: LikelihoodEquations, start: Floats, live: Flags, gram: Flo
     return root, basis.rank == live.sum(axis=1)
 
 
-def _why_no_fit(specification: Specification, conditioned: Conditioned, means: Floats, group: int) -> str:
-    if not conditioned.size[group] > 0:
-        return "all the weights are 0"
-    names = [*specification.matrix.names, *["the response"] * (means.shape[1] - 2), "the offset", "the response"]
-    if not (finite := np.isfinite([*conditioned.squares[group], *means[group]])).all():
-        return f"{names[int(np.argmin(finite))]} is infinite or not a number in some row"
-    if len(specification.response.terms) > 1:
-        return "the response does not take all its levels"
-    if specification.family.has_categories or means[group, 0] == 0:
-        return "the outcome is the same in all rows, which is separation"
-    return "the mean of the response is not one that the link can give"
+def _in_raw_features(specification: Specification, conditioned: Conditioned) -> Floats:
+    """For each group, the matrix that takes parameters of the conditioned features to those of the raw ones."""
+    moved = np.einsum("kjf,gef->gkje", specification.layout, conditioned.basis)
+    return specification.point(moved).swapaxes(1, 2)
 
 
 def fit(data: Data, specification: Specification) -> Steps[Fit]:
     family, response, matrix = specification.family, specification.response, specification.matrix
-    vectors = (*response.terms, matrix.offset(), family.magnitude(response))
-    conditioned = yield from condition(data, matrix.features(), matrix.first, vectors)
-    totals, features = conditioned.sums.vectors, conditioned.features
-    means, feature = totals[:, :, 0] / conditioned.size[:, None], [each.feature for each in specification.parameters]
-    size, live = conditioned.size * means[:, -1], ~conditioned.collinear[:, feature]
-    simpler = specification if family.simpler is None else replace(specification, family=family.simpler)
-    if family.is_linear:
-        start = _regress(conditioned, matrix.first, totals[:, 0] - totals[:, 1])[:, None]
-    else:
-        constant = _regress(conditioned, matrix.first, conditioned.gram[:, 0])
-        if not matrix.first:
-            constant = np.broadcast_to(np.eye(1, len(features)), constant.shape)  # the same, without its rounding
-        start = family.intercepts(means[:, :-2], means[:, -2:-1])[:, :, None] * constant[:, None]
-    sound = all_finite(start) & all_finite(conditioned.gram) & (size > 0)
-    point = np.where(sound[:, None], simpler.point(start), np.nan)
-    if simpler is not specification:
-        equations = LikelihoodEquations(data, simpler, features, size)
-        root, _ = yield from _solve(equations, point, live[:, : point.shape[1]], conditioned.gram)
-        point = np.pad(root.point, ((0, 0), (0, len(feature) - point.shape[1])))
-    equations = LikelihoodEquations(data, specification, features, size)
-    root, identified = yield from _solve(equations, point, live, conditioned.gram)
-    failures: list[str | None] = [None] * len(point)
-    for group in np.flatnonzero(~(root.converged & identified)).tolist():
-        failures[group] = "it does not converge, as when the best means lie at the edge of what the family allows"
-        if not sound[group]:
-            failures[group] = _why_no_fit(specification, conditioned, means, group)
-        elif not identified[group]:
-            failures[group] = "the parameters cannot all be told apart, or the link gives impossible means at the start"
-    moved = np.einsum("kjf,gef->gkje", specification.layout, conditioned.basis)
+    conditioned = yield from condition(data, matrix.features(), matrix.first, starting_terms(family, response, matrix))
+    start, columns = Start(family, matrix, conditioned), [each.feature for each in specification.parameters]
+    coefficients, live = start.coefficients(), ~conditioned.collinear[:, columns]
+    started = all_finite(coefficients) & all_finite(conditioned.gram) & (start.size > 0)
+    stages = [specification]
+    if family.simpler is not None:
+        stages.insert(0, replace(specification, family=family.simpler))
+    point = np.where(started[:, None], stages[0].point(coefficients), np.nan)
+    for stage in stages:
+        count = len(stage.parameters)
+        equations = LikelihoodEquations(data, stage, conditioned.features, start.size)
+        point = np.pad(point, ((0, 0), (0, count - point.shape[1])))
+        root, identified = yield from _solve(equations, point, live[:, :count], conditioned.gram)
+        point = root.point
+
+    def failure(group: int) -> str | None:
+        if not started[group]:
+            return start.why_none(group)
+        if not identified[group]:
+            return "the parameters cannot all be told apart, or the link gives impossible means at the start"
+        if not root.converged[group]:
+            return "it does not converge, as when the best means lie at the edge of what the family allows"
+        return None
+
     solved = Solved(
         replace(root, converged=root.converged & identified),
-        specification.point(moved).swapaxes(1, 2),
+        _in_raw_features(specification, conditioned),
         ~live,
-        conditioned.absorbing[:, feature],
-        conditioned.squares[:, feature] == 0,
-        failures,
+        conditioned.absorbing[:, columns],
+        conditioned.squares[:, columns] == 0,
+        [failure(group) for group in range(len(point))],
     )
     return Fit(equations, conditioned, solved)

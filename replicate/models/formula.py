@@ -1,5 +1,7 @@
 """Formulas, parsed by formulaic before any data is seen."""
 
+import keyword
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -8,6 +10,8 @@ from replicate.errors import ReplicateError, first_line
 from replicate.models.expressions import Factor
 
 Product = tuple[Factor, ...]
+# formulaic takes a name such as `class` for Python's own word, even in backticks, unless it is made odder.
+_KEYWORDS, _MARK = re.compile(f"`({'|'.join(keyword.kwlist)})`"), " (a column)"
 
 
 def term_text(factors: Product) -> str:
@@ -40,7 +44,7 @@ def _product(term: Any, text: str) -> Product:
     if "literal" in kinds:
         raise ReplicateError(f"In the formula {text!r}, {str(term)!r} holds a number. Write arithmetic inside I(...).")
     return tuple(
-        Factor.of_column(factor.expr) if kind == "lookup" else Factor.of_expression(factor.expr)
+        (Factor.of_column if kind == "lookup" else Factor.of_expression)(factor.expr.replace(_MARK, ""))
         for factor, kind in zip(term.factors, kinds, strict=True)
     )
 
@@ -52,7 +56,7 @@ def _parse(text: str, with_response: bool) -> Formula:
     example = "'y ~ x + C(group)'" if with_response else "'(a + b + c)**2'"
     way_out = f"Write it like {example}, with odd names in `backticks`."
     try:
-        parsed = formulaic.Formula(text)
+        parsed = formulaic.Formula(_KEYWORDS.sub(rf"`\1{_MARK}`", text))
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError) as error:
         raise ReplicateError(f"Cannot read the formula {text!r}: {first_line(error)}. {way_out}") from error
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)

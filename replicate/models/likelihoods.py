@@ -8,6 +8,13 @@ from replicate.engines.terms import ONE, UNDEFINED, ZERO, Predictor, Term, apply
 from replicate.models.links import LINKS, Mean, expit
 
 CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log", "gamma": "inverse"}
+# The links that can give a mean that the family does not allow.
+_UNBOUNDED = {
+    "gaussian": (),
+    "binomial": ("identity", "inverse", "log"),
+    "poisson": ("identity", "inverse"),
+    "gamma": ("identity", "inverse"),
+}
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,7 @@ def generalized_linear(family: str, link: str, y: Term, offset: Term) -> Likelih
     predictor = Predictor(0) + offset
     mean = LINKS[link].mean(predictor)
     value = mean.value
-    if family != "gaussian" and link in ("identity", "inverse", *["log"] * (family == "binomial")):
+    if link in _UNBOUNDED[family]:
         possible = (value > 0) & (value < 1) if family == "binomial" else value > 0
         value = apply("choose", possible, value, UNDEFINED)
     residual = y - value
@@ -72,7 +79,8 @@ def ordinal(indicators: Sequence[Term], offset: Term) -> Likelihood:
     """Each category but the last has a predictor: the log odds of being at or below it."""
     count = len(indicators) - 1
     below = [expit(Predictor(index) - offset, 100) for index in range(count)]
-    between = [high.value * low.complement - low.value * high.complement for low, high in pairwise(below)]
+    # Where both predictors are held at a limit, the share between them must not be 0.
+    between = [high.value * low.complement - low.value * high.complement + 1e-40 for low, high in pairwise(below)]
     shares, rises = [below[0].value, *between, below[-1].complement], [each.slope for each in below]
     up, down = ([rises[j] / shares[j + shift] for j in range(count)] for shift in (0, 1))
     information = {(j, j): rises[j] * (up[j] + down[j]) for j in range(count)}

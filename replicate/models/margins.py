@@ -1,7 +1,7 @@
 """Predictions, and predictive margins (Graubard and Korn 1999)."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from replicate import limits
-from replicate.arrays import Floats
+from replicate.arrays import Flags, Floats
 from replicate.engines.program import Known
 from replicate.engines.requests import Products, Sums
 from replicate.engines.terms import ONE
@@ -17,10 +17,12 @@ from replicate.errors import ReplicateError, as_names, listing
 from replicate.io.names import find_name
 from replicate.models.base import OfFormula, Scenarios, no_result
 from replicate.models.coding import ScopeVariables, Settings, categories
+from replicate.models.conditioning import Conditioned
 from replicate.models.data import At, RowData, TableData, at_coefficients
 from replicate.models.equations import vary
 from replicate.models.fitting import Fit
 from replicate.models.regression import Regression
+from replicate.models.rounding import without_rounding
 from replicate.results.groups import level_texts
 from replicate.results.notes import Note
 from replicate.results.outcome import Outcome
@@ -40,6 +42,28 @@ def _given(at: Any) -> tuple[tuple[str, ...], Rows | None]:
         return as_names("at", at), None
     lists = [list(each) if isinstance(each, Iterable) and not isinstance(each, str) else [each] for each in at.values()]
     return as_names("at", list(at)), tuple(itertools.product(*lists))
+
+
+def _means(sums: Sums) -> Floats:
+    """Of the scalars before the last, which is 1."""
+    return (sums.scalars[:, :-1] / sums.scalars[:, -1:]).T
+
+
+def _depends_on_collinear(conditioned: Conditioned, slopes: Floats) -> Flags:
+    """From groups x means x predictors x features. What is left of a collinear feature is 0 in the sample's rows."""
+    squares = np.einsum("gij,gi->gj", conditioned.basis**2, conditioned.squares) / conditioned.size[:, None]
+    rounding = 1e-7 * np.abs(slopes[..., :1]).max(axis=(1, 2), keepdims=True) * np.sqrt(squares)[:, None, None]
+    depends: Flags = ((np.abs(slopes) > rounding) & conditioned.collinear[:, None, None]).any(axis=(1, 2, 3))
+    return depends
+
+
+@dataclass(frozen=True)
+class _Margin:
+    """The means under one setting."""
+
+    value: Quantity
+    gradients: Floats  # groups x means x parameters
+    is_open: Flags  # the groups whose rows do not determine them
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,8 +95,12 @@ class Margins(OfFormula):
         limits.require_within(len(rows), 10 * limits.COEFFICIENTS, "Settings in at, or more", "Give fewer values.")
         return [dict(zip(self.names, row, strict=True)) for row in rows]
 
+    @property
+    def _sets_all(self) -> bool:
+        return set(self.names) == set(self.formula.predictors)
+
     def _sums(self, scope: Scope, products: Products, coefficients: Floats, at: At) -> Steps[Sums]:
-        if set(self.names) != set(self.formula.predictors):
+        if not self._sets_all:
             return (yield from RowData(scope).sums(products, coefficients, at))
         # Every row has the same prediction, so one row stands for them.
         groups, found = scope.method.groups, []
@@ -82,59 +110,51 @@ class Margins(OfFormula):
             found.append(vars(finished(data.sums(products, own, at))).values())
         return Sums(*map(np.concatenate, zip(*found, strict=True)))
 
-    def _one(self, scope: Scope, fit: Fit, parameters: Quantity, settings: Settings) -> Steps[tuple[Quantity, Any]]:
-        """The means under one setting, and the groups in which collinear terms leave them open."""
-        specification, method, conditioned = fit.specification, scope.method, fit.conditioned
+    def _under(self, scope: Scope, fit: Fit, parameters: Quantity, settings: Settings) -> Steps[_Margin]:
+        specification, method = fit.specification, scope.method
         likelihood = specification.family.likelihood(specification.response, specification.matrix.offset(settings))
-        features, count = conditioned.of(specification.matrix.features(settings)), len(likelihood.means)
+        features, count = fit.conditioned.of(specification.matrix.features(settings)), len(likelihood.means)
         slopes, scalars = tuple(slope for row in likelihood.slopes for slope in row), (*likelihood.means, ONE)
         coefficients = specification.coefficients(parameters.estimate.T)
         sums = yield from self._sums(scope, Products(features, scalars, slopes), coefficients, At.SAMPLE)
-        size, estimate = sums.scalars[:, -1], (sums.scalars[:, :-1] / sums.scalars[:, -1:]).T
+        size, estimate = sums.scalars[:, -1], _means(sums)
         vectors = sums.vectors.reshape(len(size), count, -1, len(features)) / size[:, None, None, None]
-        typical = np.sqrt(
-            np.einsum("gij,gi->gj", conditioned.basis**2, conditioned.squares) / conditioned.size[:, None]
-        )
-        reach = 1e-7 * np.abs(vectors[..., :1]).max(axis=(1, 2), keepdims=True) * typical[:, None, None]
-        is_open = ((np.abs(vectors) > reach) & conditioned.collinear[:, None, None]).any(axis=(1, 2, 3))
-        value = parameters.mapped(specification.gradient(vectors))
-        if set(self.names) != set(self.formula.predictors) and (scope.deff or not method.is_exact):
+        gradients = specification.gradient(vectors)
+        value = parameters.mapped(gradients)
+        if not self._sets_all and (scope.deff or not method.is_exact):
+            # The rows that are averaged over are a sample too.
             totals = yield from scope.totals(*at_coefficients(list(scalars), features, coefficients))
             value = value + (totals / totals[count]).head(count)
         if method.is_exact:
-            moved = specification.coefficients(method.groups.repeat(parameters.estimate).T + parameters.deviations.T)
-            drawn = (yield from self._sums(scope, Products(features, scalars), moved, At.DRAWS)).scalars
-            changes = (drawn[:, :-1] / drawn[:, -1:]).T - method.groups.repeat(estimate)
-            value = replace(value, deviations=changes + 0 * parameters.deviations[0])
-        return replace(value, estimate=estimate), is_open
+            moved = specification.coefficients((method.groups.repeat(parameters.estimate) + parameters.deviations).T)
+            drawn = _means((yield from self._sums(scope, Products(features, scalars), moved, At.DRAWS)))
+            value = replace(value, deviations=drawn - method.groups.repeat(estimate))
+        return _Margin(replace(value, estimate=estimate), gradients, _depends_on_collinear(fit.conditioned, vectors))
 
-    def _text(self, scope: Scope, settings: Settings) -> list[str]:
-        return [
-            f"{name} = {level_texts(pl.Series([value]), scope.labels.get(name))[0]}" for name, value in settings.items()
-        ]
+    def _terms(self, scope: Scope, settings: list[Settings], levels: Sequence[str]) -> list[str | None]:
+        def text(name: str, value: Any) -> str:
+            return f"{name} = {level_texts(pl.Series([value]), scope.labels.get(name))[0]}"
+
+        assert self.formula.response is not None
+        endings = [[f"{self.formula.response.text} = {level}"] for level in levels] or [[]]
+        beginnings = [[text(name, value) for name, value in each.items()] for each in settings]
+        return [", ".join(beginning + ending) or None for beginning in beginnings for ending in endings]
 
     def compute(self, scope: Scope) -> Steps[Outcome]:
         fit, settings = yield from both(self.model._fit(scope), self._settings(scope))
-        if isinstance(fit, str) or not (settings and fit.solved.fitted.any()):
-            reason = fit if isinstance(fit, str) else "no fit"
-            notes = [] if isinstance(fit, str) else [fit.solved.failure_note()]
-            result = no_result(scope, reason)
-            return Outcome(result.value, notes=notes or result.notes)
-        varied, solved, response = (
-            (yield from vary(scope, fit.equations, fit.root)),
-            fit.solved,
-            fit.specification.response,
-        )
-        found = yield from together([self._one(scope, fit, varied.parameters, each) for each in settings])
-        assert self.formula.response is not None
-        levels = [[f"{self.formula.response.text} = {text}"] for text in response.texts] or [[]]
-        is_open = np.repeat([flags for _, flags in found], len(levels), axis=0) & solved.fitted
+        if isinstance(fit, str) or not settings:
+            return replace(no_result(scope, fit if isinstance(fit, str) else "no fit"), formula_terms=None)
+        solved, varied = fit.solved, (yield from vary(scope, fit.equations, fit.root))
+        found = yield from together([self._under(scope, fit, varied.parameters, each) for each in settings])
+        is_open = np.repeat([each.is_open for each in found], len(found[0].value), axis=0) & solved.fitted
+        value = Quantity.stacked([each.value for each in found])
+        value = value.undefined(is_open | solved.is_separated | ~solved.fitted)
+        value, rounding = yield from without_rounding(scope, fit, value, np.hstack([each.gradients for each in found]))
         notes = [
             solved.failure_note(),
             Note(solved.is_separated, "undefined: separation, as some outcomes are predicted perfectly", True),
             Note(is_open, "undefined: it depends on a term that is collinear, or 0 in every row", True),
             *varied.notes,
+            *rounding,
         ]
-        value = Quantity.stacked([each for each, _ in found]).undefined(is_open | solved.is_separated | ~solved.fitted)
-        terms = [", ".join([*self._text(scope, each), *level]) or None for each in settings for level in levels]
-        return Outcome(value, terms, notes)
+        return Outcome(value, self._terms(scope, settings, fit.specification.response.texts), notes)

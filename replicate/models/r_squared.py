@@ -44,8 +44,11 @@ class RSquared(OfFormula):
             left = replace(left, deviations=left.deviations - np.where(refits.collinear, np.nan, refits.gain))
             notes += failure_notes(scope, refits, fit.solved.fitted)
         constant = (whole.estimate <= 1e-28 * mean**2 * fit.conditioned.size) & fit.solved.fitted
+        saturated = ((yield from scope.extent()).size <= fit.root.basis.rank) & fit.solved.fitted
         notes.append(Note(constant, "undefined: the response is constant", explains_null=True))
-        return Outcome((1 - left / whole).undefined(constant | ~fit.solved.fitted), notes=notes)
+        notes.append(Note(saturated, "no standard error: there are no more rows than coefficients", explains_null=True))
+        value = (1 - left / whole).undefined(constant | ~fit.solved.fitted)
+        return Outcome(value.without_variance(saturated), notes=notes)
 
 
 def r_squared(formula: str) -> Statistic:

@@ -8,7 +8,7 @@ import numpy as np
 from replicate.engines.requests import Coverage
 from replicate.errors import ReplicateError, counted, is_number, require_choice
 from replicate.models import corrections
-from replicate.models.base import Model, OfFormula, Scenarios, no_result
+from replicate.models.base import Model, Scenarios, no_result
 from replicate.models.coding import ScopeVariables, Variables
 from replicate.models.conditional import Conditional
 from replicate.models.data import RowData
@@ -19,6 +19,7 @@ from replicate.models.formula import Formula, parse_formula
 from replicate.models.likelihoods import CANONICAL
 from replicate.models.links import LINKS
 from replicate.models.matrix import ModelMatrix
+from replicate.models.rounding import without_rounding
 from replicate.models.tables import CellModel, Grid
 from replicate.results.notes import Note, replicates_left_out
 from replicate.results.outcome import Outcome
@@ -36,8 +37,10 @@ def specify(formula: Formula, family: Family, variables: Variables) -> Steps[Spe
 def fit_rows(data: RowData, specification: Specification) -> Steps[Fit | str]:
     """The fit, or the reason that no group has one."""
     family, response, formula = specification.family, specification.response, specification.matrix.formula
-    if reason := family.why_no_fit(response) or ("there is no coefficient" * (not specification.parameters)):
+    if reason := family.why_no_fit(response):
         return f"no fit: {reason}"
+    if not specification.parameters:
+        return "no fit: there is no coefficient"
     if impossible := family.impossible(response):
         count = int((yield from ask(Coverage(data.scope.domain & impossible[0]))).rows.sum())
         if count and formula.response is not None:
@@ -56,13 +59,12 @@ class Regression(Model):
     refits: ClassVar[bool] = True
 
     def method_text(self) -> str | None:
-        own = (
-            f"{self!r} is {self.family.family} with the {self.family.link} link"
-            if isinstance(self.family, GeneralizedLinear)
-            else None
-        )
-        corrected = self.correction and f"{self!r} has {self.correction.capitalize()}'s small-sample correction"
-        return ". ".join(filter(None, [own, corrected])) or None
+        texts = []
+        if isinstance(self.family, GeneralizedLinear):
+            texts.append(f"{self!r} is {self.family.family} with the {self.family.link} link")
+        if self.correction is not None:
+            texts.append(f"{self!r} has {self.correction.capitalize()}'s small-sample correction")
+        return ". ".join(texts) or None
 
     def _fit(self, scope: Scope) -> Steps[Fit | str]:
         specification = yield from specify(self.formula, self.family, ScopeVariables(scope))
@@ -73,18 +75,24 @@ class Regression(Model):
             vary(scope, found.equations, found.root), both(corrections.leverage_note(scope, found), scope.extent())
         )
         value, solved, specification = varied.parameters, found.solved, found.specification
-        notes = [*solved.notes(), *varied.notes, leverage]
+        notes = [*solved.notes(), *varied.notes]
         if self.correction is not None:
             value = corrections.fuller(value, found, extent)
         if self.correction == "morel":
             notes.append(Note(value.method.left_out(value.deviations)[0] * solved.fitted, replicates_left_out))
             value = corrections.morel(value, found, scope, extent)
-        exact = (extent.size <= solved.root.basis.rank) & solved.fitted & (extent.size > 1)
-        notes.append(Note(exact, "no standard error: there are no more rows than coefficients", explains_null=True))
+        saturated = (extent.size <= solved.root.basis.rank) & solved.fitted
+        value = value.mapped(solved.to_coefficients).undefined(solved.undefined.T).without_variance(saturated)
+        value, rounding = yield from without_rounding(scope, found, value, solved.to_coefficients)
+        notes += [
+            *rounding,
+            replace(leverage, where=leverage.where * (value.variance > 0)),
+            Note(saturated, "no standard error: there are no more rows than coefficients", explains_null=True),
+        ]
         if specification.response.texts and len(specification.response.terms) == 1:
             notes.append(Note(solved.fitted, f"the event is {specification.response.texts[0]}"))
         return Outcome(
-            value.mapped(solved.to_coefficients).undefined(solved.undefined.T).without_variance(exact),
+            value,
             [parameter.name for parameter in specification.parameters],
             notes,
             formula_terms=[parameter.term for parameter in specification.parameters],
@@ -123,29 +131,11 @@ class Regression(Model):
         return Margins.of(name, self, at)
 
     def _design_effect(self) -> Statistic:
+        from replicate.models.design_effect import DesignEffect
+
         if not _is_logistic(self.family):
             return super()._design_effect()
         return DesignEffect("design effect", self.columns, self.formula, self)
-
-
-@dataclass(frozen=True, repr=False)
-class DesignEffect(OfFormula):
-    model: Regression
-
-    refits: ClassVar[bool] = True
-
-    def compute(self, scope: Scope) -> Steps[Outcome]:
-        found = yield from self.model._fit(scope)
-        if isinstance(found, str):
-            return replace(no_result(scope, found), formula_terms=None)
-        outcome, extent = yield from both(self.model._coefficients(scope, found), scope.extent())
-        to_coefficients, defined = found.solved.to_coefficients, ~found.solved.undefined.T
-        simple = np.einsum(
-            "gij,gjk,gik->ig", to_coefficients, corrections.model_covariance(found, extent), to_coefficients
-        )
-        effect = np.where(defined, outcome.value.variance / simple, 0).sum(axis=0) / defined.sum(axis=0)
-        result = no_result(scope, "no standard error: a design effect is itself a ratio of variances")
-        return Outcome(replace(result.value, estimate=effect[None]), notes=[found.solved.failure_note(), *result.notes])
 
 
 def _is_logistic(family: Family) -> bool:

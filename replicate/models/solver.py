@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from replicate.arrays import Flags, Floats, Integers
+from replicate.arrays import Flags, Floats, Integers, all_finite
 from replicate.statistics.steps import Steps
 
 SINGULAR = 1e-10  # a direction with less than this share of its information at the start has lost it all
 _FADED = 1e-7
+_FAR = 1e5  # times the way that a receding fit has come
 _TOLERANCE = 1e-10
-_MOST_STEPS = 200
 _MOST_HALVINGS = 30
 
 
@@ -133,55 +133,101 @@ def _length(vectors: Floats) -> Floats:
     return lengths
 
 
+class _Search:
+    """The best point of each problem so far, with what was found there. Steps and scores are in the basis."""
+
+    def __init__(self, start: Floats, first: Evaluation, basis: Basis) -> None:
+        assert first.matrix is not None
+        self.basis, self.symmetric = basis, first.objective is not None
+        self.point, self.matrix, self.score = start.copy(), first.matrix.copy(), basis.score(first.score)
+        self.objective = np.zeros(len(start)) if first.objective is None else first.objective.copy()
+        self.inverse = Inverse.of(basis.matrix(self.matrix), symmetric=self.symmetric)
+        self.step = times(self.inverse.matrix, self.score)
+        self.fraction = np.ones(len(start))  # of the step, to try next
+        self.previous = np.full(len(start), np.inf)  # the length of the step before
+
+    def has_converged(self) -> Flags:
+        """Steps that are tiny, and no longer shrink or improve anything, are rounding."""
+        length = _length(self.step)
+        return (length < _TOLERANCE) | ((length < 1e-7) & ((length >= self.previous) | (self.fraction < 0.01)))
+
+    def _improves(self, rows: Integers, found: Evaluation, score: Floats) -> Flags:
+        step = self.step[rows]
+        if found.objective is None:
+            return _length(times(self.inverse.matrix[rows], score)) < (1 - self.fraction[rows] / 4) * _length(step)
+        no_worse = found.objective - self.objective[rows] >= -1e-12 * (1 + np.abs(self.objective[rows]))
+        # Near the root the objective no longer tells, but its slope still shows a step that went too far.
+        before, after = (self.score[rows] * step).sum(axis=1), (score * step).sum(axis=1)
+        improves: Flags = no_worse & (after >= -0.8 * np.abs(before))
+        return improves
+
+    def _is_sudden(self, rows: Integers, inverse: Inverse) -> Flags:
+        """One long step into a flat region must not pass for a root at infinity."""
+        before, after = (
+            np.maximum(np.sort(values), SINGULAR) for values in (self.inverse.values[rows], inverse.values)
+        )
+        sudden: Flags = (after < before / 1000).any(axis=1) & (self.fraction[rows] > 1e-3)
+        return sudden
+
+    def advance(self, rows: Integers, trial: Floats, found: Evaluation) -> None:
+        """Move these problems to their trial points where that is better, and elsewhere halve the step."""
+        assert found.matrix is not None
+        score = self.basis[rows].score(found.score)
+        inverse = Inverse.of(self.basis[rows].matrix(found.matrix), symmetric=self.symmetric)
+        better = self._improves(rows, found, score) & ~self._is_sudden(rows, inverse)
+        better &= all_finite(score) & all_finite(found.matrix)
+        taken = rows[better]
+        self.objective[taken] = 0 if found.objective is None else found.objective[better]
+        self.point[taken], self.matrix[taken], self.score[taken] = trial[better], found.matrix[better], score[better]
+        self.inverse.matrix[taken], self.inverse.values[taken] = inverse.matrix[better], inverse.values[better]
+        self.inverse.directions[taken] = inverse.directions[better]
+        self.previous[taken], self.step[taken] = _length(self.step[taken]), times(inverse.matrix, score)[better]
+        self.fraction[rows] = np.where(better, 1, self.fraction[rows] / 2)
+
+    def far_points(self, start: Floats, wanted: Flags) -> Floats:
+        """Much further along the directions that have lost their information."""
+        lost = self.inverse.directions * (self.inverse.values <= SINGULAR)[:, None]
+        moved = times(np.linalg.pinv(self.basis.right).astype(np.float64), np.nan_to_num(self.point - start))
+        further = times(self.basis.right, times(lost @ lost.swapaxes(1, 2), moved))
+        return np.where(wanted[:, None], self.point + _FAR * further, np.nan)
+
+    def root(self, converged: Flags, limit: Floats) -> Root:
+        """`limit` is the matrix that the search tends to."""
+        basis, inverse = self.basis, Inverse.of(self.basis.matrix(limit), symmetric=self.symmetric)
+        # Once one direction is lost, those that have nearly faded are on the same way.
+        least = np.where(self.inverse.is_singular, _FADED, SINGULAR)[:, None]
+        lost = inverse.directions * (inverse.values <= least)[:, None]
+        kept = np.eye(lost.shape[1]) - lost @ lost.swapaxes(1, 2)
+        inside = kept @ basis.left.swapaxes(1, 2) @ self.matrix @ basis.right @ kept
+        left, sizes, right = _decomposed(inside, self.symmetric)
+        scale = np.where(sizes > SINGULAR, 1 / np.sqrt(np.maximum(sizes, SINGULAR)), 0)[:, None]
+        point = self.point + np.where(converged[:, None], times(basis.right, self.step), 0)
+        return Root(
+            point, converged, Basis(basis.left @ (left * scale), basis.right @ (right * scale)), basis.right @ lost
+        )
+
+
 def search(
-    evaluate: Callable[[Floats], Steps[Evaluation]], start: Floats, first: Evaluation, basis: Basis
+    evaluate: Callable[[Floats], Steps[Evaluation]], start: Floats, first: Evaluation, basis: Basis, most: int = 200
 ) -> Steps[Root]:
     """With a new matrix at each step, and the step halved until it is an improvement. `first` is at the start."""
-    assert first.matrix is not None
-    symmetric, count = first.objective is not None, len(start)
-    point, matrix, score = start.copy(), first.matrix.copy(), basis.score(first.score)
-    objective = np.zeros(count) if first.objective is None else first.objective.copy()
-    inverse = Inverse.of(basis.matrix(matrix), symmetric=symmetric)
-    solver, values, directions = inverse.matrix, inverse.values, inverse.directions
-    step, fraction, before = times(solver, score), np.ones(count), np.full(count, np.inf)
-    active = np.isfinite(step).all(axis=1) & np.isfinite(objective) & np.isfinite(start).all(axis=1)
-    converged = np.zeros(count, dtype=bool)
-    for _ in range(_MOST_STEPS):
-        length = _length(step)
-        # Steps that are tiny, and no longer shrink or improve anything, are rounding.
-        done = active & ((length < _TOLERANCE) | ((length < 1e-7) & ((length >= before) | (fraction < 0.01))))
-        point[done] += times(basis.right, step)[done]
-        converged |= done
-        active &= ~done & (fraction > 0.5**_MOST_HALVINGS)
+    state, converged = _Search(start, first, basis), np.zeros(len(start), dtype=bool)
+    active = all_finite(start) & all_finite(state.step) & np.isfinite(state.objective)
+    for _ in range(most):
+        converged |= active & state.has_converged()
+        active &= ~converged & (state.fraction > 0.5**_MOST_HALVINGS)
         if not active.any():
             break
-        trial = np.where(active[:, None], point + times(basis.right, step * fraction[:, None]), np.nan)
-        found, rows = (yield from evaluate(trial)), np.flatnonzero(active)
-        assert found.matrix is not None
-        new_score = basis[rows].score(found.score[rows])
-        new = Inverse.of(basis[rows].matrix(found.matrix[rows]), symmetric=symmetric)
-        if found.objective is None:
-            better = _length(times(solver[rows], new_score)) < (1 - fraction[rows] / 4) * length[rows]
-        else:
-            gain = found.objective[rows] - objective[rows]
-            slope, new_slope = ((each * step[rows]).sum(axis=1) for each in (score[rows], new_score))
-            # Near the root the objective no longer tells, but its slope still shows a step that went too far.
-            better = (gain >= -1e-12 * (1 + np.abs(objective[rows]))) & (new_slope >= -0.8 * np.abs(slope))
-        # One long step into a flat region must not pass for a root at infinity.
-        floor = np.maximum(np.sort(values[rows]), SINGULAR)
-        sudden = (np.maximum(np.sort(new.values), SINGULAR) < floor / 1000).any(axis=1) & (fraction[rows] > 1e-3)
-        better &= ~sudden & np.isfinite(new_score).all(axis=1) & np.isfinite(found.matrix[rows]).all(axis=(1, 2))
-        taken = rows[better]
-        objective[taken] = 0 if found.objective is None else found.objective[taken]
-        point[taken], matrix[taken], score[taken] = trial[taken], found.matrix[taken], new_score[better]
-        solver[taken], values[taken], directions[taken] = new.matrix[better], new.values[better], new.directions[better]
-        step[taken], before[taken] = times(new.matrix, new_score)[better], length[taken]
-        fraction[rows] = np.where(better, 1, fraction[rows] / 2)
-    least = np.where((values <= SINGULAR).any(axis=1, keepdims=True), _FADED, SINGULAR)
-    left, sizes, right = _decomposed(basis.left.swapaxes(1, 2) @ matrix @ basis.right, symmetric)
-    scale = np.where(sizes > least, 1 / np.sqrt(np.maximum(sizes, least)), 0)[:, None]
-    final = Basis(basis.left @ (left * scale), basis.right @ (right * scale))
-    return Root(point, converged, final, basis.right @ (directions * (values <= least)[:, None]))
+        move, rows = times(basis.right, state.step * state.fraction[:, None]), np.flatnonzero(active)
+        trial = np.where(active[:, None], state.point + move, np.nan)
+        state.advance(rows, trial[rows], (yield from evaluate(trial))[rows])
+    limit, receding = state.matrix, converged & state.inverse.is_singular & state.symmetric
+    if receding.any():
+        # The rows nearest to a separating line still inform the other directions, until the fit moves on.
+        far = (yield from evaluate(state.far_points(start, receding))).matrix
+        assert far is not None
+        limit = np.where((receding & all_finite(far))[:, None, None], far, limit)
+    return state.root(converged, limit)
 
 
 def polish(

@@ -13,7 +13,7 @@ from replicate.results.tests import SCHEMA, TestRow
 from replicate.results.wald import METHODS, wald
 
 Constraints = tuple[str, Integers, Floats, Floats]  # a name, some rows, a matrix on them, and the values to test for
-_CONSTANTS = ("Intercept", "thresholds")
+Labels = list[tuple[str | None, str | None]]  # of each row: the formula's term, and its own
 
 
 def key_columns(rows: pl.DataFrame) -> list[str]:
@@ -60,30 +60,34 @@ def _of_equations(text: str, block: Integers, names: list[str]) -> Constraints:
     )
 
 
-def _by_name(rows: pl.DataFrame, wanted: Sequence[str] | None, values: Any) -> Iterator[Constraints]:
-    names = [name or "" for name in rows.get_column("term")]
-    terms = rows.get_column("_term").to_list() if "_term" in rows.columns else [None] * rows.height
-    is_equation = wanted is not None and any("=" in each and each not in (*names, *terms) for each in wanted)
-    found = False
+def _of_names(chosen: Sequence[str], block: Integers, labels: Labels, values: Any) -> Constraints:
+    used = np.array(list(dict.fromkeys(row for name in chosen for row in block if name in labels[row])))
+    return ", ".join(chosen), used, np.eye(len(used)), _as_values(values, len(used))
+
+
+def _by_name(rows: pl.DataFrame, wanted: Sequence[str] | None, values: Any) -> list[Constraints]:
+    terms = rows.get_column("_term") if "_term" in rows.columns else [None] * rows.height
+    labels: Labels = list(zip(terms, rows.get_column("term"), strict=True))
+    known = list(dict.fromkeys(label for pair in labels for label in pair if label))
+    is_equation = any("=" in each and each not in known for each in wanted or ())
+    if is_equation and np.any(values):
+        raise ReplicateError("Equations say their own values. Leave values= out.")
+    found = list[Constraints]()
     for block in blocks_of(rows):
-        own = list(dict.fromkeys(terms[row] for row in block if terms[row] not in (None, *_CONSTANTS)))
-        known = {*(names[row] for row in block), *(terms[row] for row in block)}
-        if wanted is not None and is_equation:
-            if np.any(values):
-                raise ReplicateError("Equations say their own values. Leave values= out.")
-            if known != {"", None}:
-                found = True
-                yield _of_equations(", ".join(wanted), block, [names[row] for row in block])
-            continue
-        for chosen in [[term] for term in own] if wanted is None else [wanted] * known.issuperset(wanted):
-            used, found = np.array([row for row in block if names[row] in chosen or terms[row] in chosen]), True
-            yield ", ".join(chosen), used, np.eye(len(used)), _as_values(values, len(used))
+        own = {label for row in block for label in labels[row] if label}
+        if wanted is None:
+            tested = dict.fromkeys(term for row in block if (term := labels[row][0]) and term != "Intercept")
+            found += [_of_names([term], block, labels, values) for term in tested]
+        elif is_equation and own:
+            found.append(_of_equations(", ".join(wanted), block, [labels[row][1] or "" for row in block]))
+        elif own.issuperset(wanted):
+            found.append(_of_names(wanted, block, labels, values))
     if not found:
-        choices = listing([each for each in dict.fromkeys([*terms, *names]) if each], 20) or "none"
-        subject = (
-            "There is no model with a term to test" if wanted is None else f"No statistic here has {listing(wanted)}"
+        lack = "There is no model with a term to test" if wanted is None else f"No statistic here has {listing(wanted)}"
+        raise ReplicateError(
+            f"{lack}. Name some terms (there are {listing(known, 20) or 'none'}), or give a matrix over the rows."
         )
-        raise ReplicateError(f"{subject}. Name some terms (there are {choices}), or give a matrix over the rows.")
+    return found
 
 
 def _by_matrix(rows: pl.DataFrame, given: Any, values: Any) -> Iterator[Constraints]:
@@ -109,11 +113,16 @@ def _independent(matrix: Floats, values: Floats) -> tuple[Floats, Floats]:
     rank = int((sizes > 1e-12).sum())
     if not rank or np.abs(left[:, rank:].T @ (values / scale)).max(initial=0) > 1e-9 * np.abs(values / scale).max():
         raise ReplicateError("The constraints are all 0, or contradict each other. Correct the matrix or the values.")
-    return (
-        (matrix, values)
-        if rank == len(matrix)
-        else (left[:, :rank].T @ (matrix / scale[:, None]), left[:, :rank].T @ (values / scale))
-    )
+    if rank == len(matrix):
+        return matrix, values
+    return left[:, :rank].T @ (matrix / scale[:, None]), left[:, :rank].T @ (values / scale)
+
+
+def _shared(column: pl.Series, places: list[Integers]) -> pl.Series:
+    """For each test, the value that all its rows have. A test across groups belongs to none of them."""
+    plain = column.alias("label")
+    chosen = [int(used[0]) if plain.gather(used).n_unique() == 1 else None for used in places]
+    return plain.gather(pl.Series(chosen, dtype=pl.Int64)).alias(column.name)
 
 
 def wald_rows(
@@ -135,12 +144,8 @@ def wald_rows(
         else:
             note = "no test: it uses a row that has no standard error"
             tests += [TestRow(method, variance, df=len(matrix), note=note) for method in METHODS]
-        places, titles = [*places, *[used] * len(METHODS)], [*titles, *[title] * len(METHODS)]
-    labels = []
-    for name in [*key_columns(rows), "variable"]:
-        column = rows.get_column(name).alias("label")
-        # A test across groups belongs to none of them.
-        chosen = [int(used[0]) if column.gather(used).n_unique() == 1 else None for used in places]
-        labels.append(column.gather(pl.Series(chosen, dtype=pl.Int64)).alias(name))
+        places += [used] * len(METHODS)
+        titles += [title] * len(METHODS)
+    labels = [_shared(rows.get_column(name), places) for name in [*key_columns(rows), "variable"]]
     found = pl.DataFrame(tests, schema=SCHEMA, orient="row").get_columns()
     return pl.DataFrame([*labels, pl.Series("term", titles, dtype=pl.String), *found])

@@ -1,6 +1,7 @@
 """A covariance that is given, not computed from draws: a published one, or one that a correction has changed."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,6 +30,13 @@ class Given(Method):
         terms, groups = estimate.shape
         method = cls(Runs(np.full(groups, terms)), name, label, notes)
         return Quantity(method, estimate, roots.swapaxes(0, 1).reshape(terms, groups * terms), None)
+
+    @classmethod
+    def replacing(cls, value: Quantity, covariances: Floats) -> Quantity:
+        """The same estimates, with other covariances."""
+        method = value.method
+        given = cls.quantity(value.estimate, covariances, method.name, method.label, method.notes)
+        return replace(given, influence=value.influence)
 
     def deviations(self, totals: Reduction, *companions: Reduction) -> Floats:
         raise TypeError("a given covariance has no totals")

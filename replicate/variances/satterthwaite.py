@@ -27,16 +27,13 @@ def effective_df(
             np.ones_like(counts) if each is None else np.array(each, np.float64) for each in (weights, variances)
         )
         parts = counts * scale**2 * spread
-        valid = (
-            counts.shape == scale.shape == spread.shape == (len(counts),)
-            and (counts >= 2).all()
-            and (spread >= 0).all()
-        )
+        aligned = counts.shape == scale.shape == spread.shape == (len(counts),)
+        valid = aligned and ((counts >= 2) & (counts % 1 == 0)).all() and (spread >= 0).all()
     except (TypeError, ValueError):
         valid = False
     if not valid or not 0 < parts.sum() < np.inf:
         raise ReplicateError(
-            "effective_df takes, for each stratum, a size of 2 or more, and optionally a weight and a variance that is "
-            "not negative. Give lists of one length."
+            "effective_df takes, for each stratum, a whole size of 2 or more, and optionally a weight and a variance "
+            "that is not negative. Give lists of one length."
         )
     return float(parts.sum() ** 2 / (parts**2 / (counts - 1)).sum())
