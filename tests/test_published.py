@@ -212,6 +212,8 @@ SHARES = {"kind": "proportion"}
         ({"deff": [2] * 4}, None, SHARES, "n="),
         ({}, None, {"by": "b"}, "must be together"),
         ({}, None, {"by": "a", "n": 100}, "one for each group"),
+        ({}, None, {"by": "estimate"}, "label columns"),
+        ({}, None, {**SHARES, "margins": [{}]}, "a table with rows"),
         ({}, None, {"df": 0}, "df must be"),
         ({}, None, {**SHARES, "margins": [{"a": [1], "se": [0.1]}]}, "each level"),
         ({}, None, {**SHARES, "margins": [{"a": [1, 2], "estimate": [0.2, 0.8], "se": [0.1] * 2}]}, "not the sum"),
@@ -273,3 +275,13 @@ def test_the_commands_refuse(command, line, message):
     status, printed, error = command(line)
     assert (status != 0, printed) == (True, "")
     assert message in " ".join(error.split())
+
+
+def test_a_surveys_own_shares_serve_as_margins():
+    cells = SURVEY.with_columns(cell="kind * 2 + high").estimate(rp.proportion("cell")).to_polars()
+    table = {"kind": [1, 1, 2, 2], "high": [0, 1, 0, 1], "estimate": cells["estimate"], "se": cells["se"]}
+    margins = [SURVEY.estimate(rp.proportion(name)).to_polars() for name in ("kind", "high")]
+    hypothesis = rp.independence("kind", "high")
+    found = rp.published(table, kind="proportion", margins=margins).test(hypothesis)
+    expected = method(SURVEY.test(hypothesis), "rao_scott_1")["statistic"]
+    assert method(found, "rao_scott_1")["statistic"] == pytest.approx(expected, rel=0.1)

@@ -51,7 +51,7 @@ class LeastSquares(Estimates):
         if self._solution is not None:
             rank = self._solution.rank
             footnote += f", with {counted(problem.size - rank, 'constraint')}" * (rank < problem.size)
-            self._wald_note = wald.instability(rank, "cells", df)
+            self._wald_note = wald.instability(rank, "cells", df) or source._wald_note
         labels = labelled("wls", problem.text, problem.names)
         rows, joint = self._given.of(
             labels, *self._moments("coefficients", len(labels)), problem.terms, link == "logit"

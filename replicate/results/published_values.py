@@ -26,6 +26,10 @@ _SLACK = 0.05  # and to a correlation, or to a standard error as a fraction of i
 
 
 def read_table(data: Any) -> pl.DataFrame:
+    if isinstance(data, list | tuple | np.ndarray) or (isinstance(data, Mapping | pl.DataFrame) and not len(data)):
+        raise ReplicateError(
+            "Published values are a table with rows, such as {'year': [1, 2], 'estimate': [4.1, 4.3]}."
+        )
     if isinstance(data, Mapping):
         try:
             data = pl.DataFrame(data, strict=False)
@@ -69,6 +73,8 @@ def cell_text(names: Sequence[str], key: Sequence[str]) -> str:
 def _labelled(frame: pl.DataFrame, by: tuple[str, ...], kind: str) -> tuple[pl.DataFrame, tuple[str, ...]]:
     """The frame and its label columns. A result of this library names them by `variable` and `term`."""
     require_columns(["estimate", *by], frame.columns)
+    if numbers := [name for name in by if name in _NUMBERS]:
+        raise ReplicateError(f"by names label columns, and {numbers[0]!r} holds the published numbers.")
     if not frame.height:
         raise ReplicateError("The published table has no rows.")
     same = [name for name in ("statistic", "variable") if name in frame.columns and frame[name].n_unique() == 1]
