@@ -33,6 +33,8 @@ _ROUNDING = 1e-10
 def _kish(stage: Stage) -> tuple[int, float]:
     """The rows that have weight, and 1 plus the relative variance of their weights."""
     (rows,), (size, squares) = count_rows(stage, WEIGHT > 0), full_totals(stage, [(ONE, ()), (WEIGHT, ())])
+    if not rows:
+        raise ReplicateError("All the weights are 0, so there is nothing to report. Check the weight's column.")
     return rows, float(rows * squares[0] / size[0] ** 2)
 
 

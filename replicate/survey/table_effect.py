@@ -24,6 +24,7 @@ from replicate.survey.passes import Passes, Ways
 from replicate.survey.sample import Sample
 from replicate.survey.setup import Setup
 from replicate.survey.stage import Stage
+from replicate.variances.calibrated import without_rounding
 from replicate.weighting.variation import Variation, variation
 
 _WEIGHTS = {False: "before", True: "after"}
@@ -97,11 +98,8 @@ class TableEffect:
         scope = passes.scopes()[0].within(self._domain)
         (counts, whole), extent = passes.run_one(both(scope.table(self._levels), scope.extent()))
         with np.errstate(all="ignore"):
-            shares = counts / whole
+            shares = without_rounding(counts / whole)
             covariance = next(scope.method.covariances(shares.deviations))
-        # All that a controlled share still shows is rounding.
-        varies = ~(np.diag(covariance) < (1e-12 * shares.estimate[:, 0]) ** 2)
-        covariance = np.where(np.outer(varies, varies), covariance, 0)
         found = variation(shares.estimate[:, 0], covariance, float(extent.df[0]))
         left_out = int(scope.method.left_out(shares.deviations).max())
         notes = [found.note, replicates_left_out(left_out) if left_out else None, *scope.method.notes]

@@ -5,7 +5,7 @@ which arithmetic is linear, and are spread over the PSUs only to take a variance
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from replicate.engines.requests import Reduction, Totals
 from replicate.engines.terms import Coded, Term
 from replicate.variances.linearization import Linearization
 from replicate.variances.method import Method
+from replicate.variances.quantity import Quantity
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,14 @@ class Controls:
     regressors: Sequence[tuple[Coded | None, Term]]  # a term in each level, or over all the rows
     scores: Floats  # regressors x units
     notes: Sequence[str] = ()
+
+
+def without_rounding(value: Quantity) -> Quantity:
+    """A share or a mean that the controls fix has a variance of 0, and not the rounding that is left of it."""
+    fixed = value.variance < (5e-14 * value.estimate) ** 2
+    if not fixed.any():
+        return value
+    return replace(value, deviations=np.where(value.method.groups.repeat(fixed), 0.0, value.deviations))
 
 
 class Calibrated(Method):

@@ -30,15 +30,16 @@ class Calibrating:
     def _fit_proportionally(self, sweeps: int) -> tuple[Floats, Floats]:
         """The cells' factors, and the misses."""
         targets, worst = self._targets, np.inf
-        factors = np.ones_like(targets.weights)
+        weights = np.asfortranarray(targets.weights)  # the order in which the sparse products need no copy
+        factors, margins = np.ones_like(weights), targets.by_margin(targets.values)
         for _ in range(sweeps):
-            for classes, wanted in targets.by_margin(targets.values):
-                factors *= classes.spread(np.where(wanted > 0, wanted / classes.totals(targets.weights * factors), 0))
-            misses = targets.misses(targets.margins_of(targets.weights * factors))
+            for classes, wanted in margins:
+                factors *= classes.spread(np.where(wanted > 0, wanted / classes.totals(weights * factors), 0))
+            misses = targets.misses(targets.margins_of(weights * factors))
             before, worst = worst, misses.max()
             if worst < 1e-15 or before <= worst < MET or np.isinf(worst):
                 break
-        return factors, misses
+        return np.ascontiguousarray(factors), misses
 
     def _coefficients(self, multipliers: Floats) -> Floats:
         """Sets x cells x features: in a cell, the margins' multipliers add up to an intercept."""

@@ -49,9 +49,15 @@ class Classes:
         cells = np.flatnonzero(self.of_cell < self.count)
         return sparse.csr_array((np.ones(len(cells)), (cells, self.of_cell[cells])), (len(self.of_cell), self.count))
 
+    @cached_property
+    def _members(self) -> Any:
+        """Classes x cells. Kept, since SciPy would transpose anew in every sweep of raking."""
+        return self.indicators.T.tocsr()
+
     def totals(self, by_cell: Floats) -> Floats:
         """From sets x cells to sets x classes."""
-        return np.asarray(by_cell @ self.indicators)
+        return np.asarray(self._members @ by_cell.T).T
 
     def spread(self, by_class: Floats) -> Floats:
-        return np.asarray(by_class @ self.indicators.T)
+        """From sets x classes to sets x cells, with 0 for a cell that is in none."""
+        return np.asarray(self.indicators @ by_class.T).T
