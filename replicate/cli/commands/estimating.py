@@ -35,9 +35,9 @@ def estimate(
             --weight weight --strata stratum --psu psu -o shares.csv
         replicate estimate weighted.parquet \\
             "mean(y).where('sex = 1') - mean(y).where('sex = 2')"
-        replicate estimate weighted.parquet "income ~ persons + tenure" --then wald
+        replicate estimate weighted.parquet "y ~ x + C(sex)" --then wald
         replicate estimate weighted.parquet \\
-            "glm('insured ~ tenure', family=binomial)" --then odds_ratios
+            "glm('I(y > 28) ~ x', family=binomial)" --then odds_ratios
 
     Parameters
     ----------
@@ -85,7 +85,7 @@ def run_test(
         replicate test survey.duckdb --table weighted \\
             "independence(a, b, statistic=likelihood_ratio)"
         replicate test weighted.parquet \\
-            "nested(loglinear('a + b + c'), loglinear('a * b + c'))"
+            "nested(loglinear('a + b + sex'), loglinear('a * b + sex'))"
 
     Parameters
     ----------
