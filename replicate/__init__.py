@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from replicate.hypotheses.goodness_of_fit import goodness_of_fit
     from replicate.hypotheses.independence import independence
     from replicate.hypotheses.of_models import EqualModels, equal_models, model_fit, nested
+    from replicate.hypotheses.published import Published, published
     from replicate.hypotheses.weights_ignorable import weights_ignorable
     from replicate.io.files.file import File, file
     from replicate.io.table import Table, table
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from replicate.models.randomized import RandomizedResponse, direct_questioning_test, randomized_response
     from replicate.models.regression import box_cox_logit, glm, multinomial, ordinal
     from replicate.results.estimates import Estimates
+    from replicate.results.least_squares import LeastSquares
     from replicate.results.tests import Tests
     from replicate.statistics.base import Statistic
     from replicate.statistics.custom import custom
@@ -58,7 +60,9 @@ __all__ = [
     "Generator",
     "Hypothesis",
     "Inspection",
+    "LeastSquares",
     "Model",
+    "Published",
     "RandomizedResponse",
     "ReplicateError",
     "ReplicateWarning",
@@ -99,6 +103,7 @@ __all__ = [
     "poststratify",
     "presets",
     "proportion",
+    "published",
     "quantile",
     "r_squared",
     "rake",
@@ -125,6 +130,7 @@ _MODULES = {
     "hypotheses.goodness_of_fit": "goodness_of_fit",
     "hypotheses.independence": "independence",
     "hypotheses.of_models": "EqualModels equal_models model_fit nested",
+    "hypotheses.published": "Published published",
     "hypotheses.weights_ignorable": "weights_ignorable",
     "io.files.file": "File file",
     "io.table": "Table table",
@@ -135,6 +141,7 @@ _MODULES = {
     "models.randomized": "RandomizedResponse direct_questioning_test randomized_response",
     "models.regression": "box_cox_logit glm multinomial ordinal",
     "results.estimates": "Estimates",
+    "results.least_squares": "LeastSquares",
     "results.tests": "Tests",
     "statistics.base": "Statistic",
     "statistics.custom": "custom",

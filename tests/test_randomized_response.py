@@ -8,6 +8,7 @@ from scipy import optimize, stats
 from support import DESIGN, ENGINES, GENERATORS, as_engine, assert_same, column, replicated, row, sample, weight_matrix
 
 import replicate as rp
+from replicate.cli import main
 
 YES, NO = [stats.norm(50, 6), stats.uniform(0, 2)], [stats.norm(40, 9), stats.uniform(0.5, 2)]
 TRIALS = rp.randomized_response(["first", "second"], yes=YES, no=NO)
@@ -162,3 +163,14 @@ def test_equal_distributions_and_empty_domains_give_nulls_with_their_reasons():
     blind = row(survey.estimate(rp.randomized_response("first", YES[0], YES[0])))
     assert (blind["estimate"], blind["note"]) == (None, "undefined: the answers say nothing of the share")
     assert row(survey.estimate(TRIALS, where="id < 0"))["note"] == "no rows"
+
+
+def test_the_command_reads_distributions(tmp_path, capsys):
+    FRAME.write_parquet(path := tmp_path / "answers.parquet")
+    options = ["--weight", "w", "--strata", "stratum", "--psu", "psu", "--format", "csv"]
+    text = "randomized_response([first, second], yes=[norm(50, 6), uniform(0, 2)], no=[norm(40, 9), uniform(0.5, 2)])"
+    assert main(["estimate", str(path), text, *options]) == 0
+    found = pl.read_csv(capsys.readouterr().out.encode())
+    assert found["estimate"].item() == pytest.approx(slow_share(FRAME["w"].to_numpy()))
+    assert main(["estimate", str(path), "randomized_response(first, describe(1), norm(0, 1))", *options]) == 1
+    assert "'describe' is not a distribution" in capsys.readouterr().err

@@ -18,8 +18,13 @@ _STATISTICS = (
     *("count", "total", "mean", "ratio", "proportion", "quantile", "median", "variance", "correlation", "gini"),
     *_MODELS,
     "r_squared",
+    "randomized_response",
 )
-_METHODS = ("where", "alias", "standardize", "margins", "predict", "fitted", "residuals", "design_effect", "smoothed")
+_OF_FUNCTIONS = ("custom", "nonlinear", "estimating_equation")
+_METHODS = (
+    *("where", "alias", "standardize"),
+    *("margins", "predict", "fitted", "residuals", "design_effect", "smoothed", "effective_size"),
+)
 _STEPS = ("poststratify", "rake", "calibrate", "nonresponse", "trim")
 _GENERATORS = ("brr", "jackknife", "paired_jackknife", "bootstrap", "sdr")
 _FOLLOW_UPS = ("wald", "odds_ratios", "exponentiate", "satterthwaite", "contrast", "simultaneous", "wls")
@@ -119,6 +124,11 @@ class _Reader:
 
     def _call(self, node: ast.Call) -> Any:
         match node.func:
+            case ast.Name(name) if name in _OF_FUNCTIONS:
+                raise self._refusal(f"{name} takes a Python function, so it cannot be used in the shell")
+            case ast.Name("randomized_response" as name) if name in self._constructors:
+                devices = _Distributions(self._text, (name,), "randomized_response(z, yes=norm(50, 6), no=norm(40, 6))")
+                return self._called(rp.randomized_response, *devices._arguments(node))
             case ast.Name(name) if name in self._constructors:
                 function = getattr(rp, name)
             case ast.Attribute(owner, name) if name in _METHODS and hasattr(subject := self._value(owner), name):
@@ -136,6 +146,18 @@ class _Reader:
             return function(*arguments, **keywords)
         except TypeError as error:
             raise self._refusal(str(error)) from error
+
+
+class _Distributions(_Reader):
+    """Here a call names one of scipy's distributions."""
+
+    def _call(self, node: ast.Call) -> Any:
+        from scipy import stats
+
+        family = getattr(stats, node.func.id, None) if isinstance(node.func, ast.Name) else None
+        if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+            raise self._refusal(f"{ast.unparse(node.func)!r} is not a distribution in scipy.stats")
+        return self._called(family, *self._arguments(node))
 
 
 def statistic(text: str) -> Any:
