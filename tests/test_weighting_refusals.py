@@ -35,6 +35,10 @@ AT_ONCE = {
     "rake needs controls": lambda: rp.rake({}),
     "The controls of 'x' are a dict": lambda: rp.rake({"x": 5}),
     "and one more, with the totals": lambda: rp.poststratify("group", ONE_COLUMN),
+    "'n' is taken for the totals, and holds text such as '7 000'": lambda: rp.rake(
+        pl.DataFrame({"kind": [1, 2], "n": ["5", "7 000"]})
+    ),
+    "have no rows": lambda: rp.rake(ONE_COLUMN.with_columns(n=1).clear()),
     "is neither": lambda: rp.rake([ONE_COLUMN]),
     "total of 'x' is inf": lambda: rp.calibrate({"x": math.inf}),
     "shares must be True or False": lambda: rp.rake({"kind": KINDS}, shares="yes"),

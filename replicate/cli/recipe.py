@@ -133,11 +133,12 @@ def _inline(name: str, given: Any) -> tuple[Any, Any]:
 
 def _from_file(recipe: Path, given: str | dict[str, Any]) -> tuple[Any, Any]:
     options = _checked({"path": given} if isinstance(given, str) else given, _FILE | {"path": _TEXT}, "path")
-    with _inside(repr(path := options.pop("path"))):
-        source = open_source(rp.file(_beside(recipe, path), **options))
-        if len(source.names) < 2:
+    path = options.pop("path")
+    source = open_source(rp.file(_beside(recipe, path), **options))
+    frame = pl.concat(list(source.batches(Plan(source.names))))
+    with _inside(repr(path)):
+        if frame.width < 2:
             raise ReplicateError("A file of controls has the margin's columns, and then one of totals or shares.")
-        frame = pl.concat(source.batches(Plan(source.names)))
         rp.rake(frame, shares=True)  # so that a fault is told with the file's name
     return tuple(frame.columns[:-1]), frame
 

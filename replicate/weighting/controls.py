@@ -39,8 +39,16 @@ def _pairs_of_frame(frame: pl.DataFrame, columns: tuple[str, ...]) -> list[tuple
             f"A frame of controls has the columns {listing(columns)} and one more, with the totals or shares. This "
             f"one has {listing(frame.columns)}."
         )
-    amounts = frame.get_column(others[0])
-    amounts = amounts.alias("amount").cast(pl.Float64) if amounts.dtype.is_decimal() else amounts
+    if frame.is_empty():
+        raise ReplicateError(f"The controls of {listing(columns)} have no rows. Give one for each level.")
+    amounts = frame.get_column(others[0]).alias("amount")
+    if amounts.dtype == pl.String:
+        words = amounts.filter(amounts.cast(pl.Float64, strict=False).is_null()).drop_nulls()
+        raise ReplicateError(
+            f"The column {others[0]!r} is taken for the totals, and holds text such as "
+            f"{(words if len(words) else amounts)[0]!r}. Put the margin's columns first, and last a column of numbers."
+        )
+    amounts = amounts.cast(pl.Float64) if amounts.dtype.is_decimal() else amounts
     return list(zip(zip(*(frame.get_column(name) for name in names), strict=True), amounts, strict=True))
 
 
@@ -52,7 +60,7 @@ class Margin:
     @classmethod
     def of(cls, names: object, given: Any) -> "Margin":
         columns, frame = as_names("A margin", names), _as_frame(given)
-        if not columns or (frame is None and not isinstance(given, Mapping)) or not len(given):
+        if not columns or (frame is None and not (isinstance(given, Mapping) and given)):
             raise ReplicateError(
                 f"The controls of {names!r} are a dict from each level to its total or share, or a frame of them, "
                 f"not {given!r}."
