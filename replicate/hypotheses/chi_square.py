@@ -14,18 +14,21 @@ from replicate.hypotheses.base import GroupTests, Hypothesis, with_notes
 from replicate.hypotheses.claims import STATISTICS, Claim
 from replicate.hypotheses.fay import fay
 from replicate.models.coding import ScopeVariables, Variables
-from replicate.models.tables import Grid
+from replicate.models.tables import Grid, one_thread
 from replicate.results import wald
 from replicate.results.notes import replicates_left_out
 from replicate.results.tests import TestRow
 from replicate.statistics.scope import Scope
 from replicate.statistics.steps import Steps, both
+from replicate.variances.degrees import Extent
 from replicate.variances.method import Method
 from replicate.variances.quantity import Quantity
 from replicate.variances.replication import Replication
 
 Claims = Callable[[Floats], Claim | str]  # for a group's table, the claim or the reason that there is none
 TOO_FEW = "no test: too few PSUs or replicates hold these rows"
+_ENOUGH = 10  # rows in a cell, on average, over the mean design effect; docs/tables.md has the simulation
+_SPARSE = f"sparse: with under {_ENOUGH} effective rows a cell, this test rejects too often"
 
 
 def unadjusted(statistic: float, df: int) -> TestRow:
@@ -81,25 +84,44 @@ class ChiSquare(Hypothesis):
         claims, counts = yield from both(self._claims(grid, ScopeVariables(scope)), self._counts(scope, levels))
         shares = counts / Quantity(method, counts.estimate.sum(0)[None], counts.deviations.sum(0)[None], None)
         left_out = method.left_out(shares.deviations).max(axis=0, initial=0)
-        covariances = zip(method.covariances(counts.deviations), method.covariances(shares.deviations), strict=True)
-        results = []
-        for group, (of_counts, of_shares) in enumerate(covariances):
-            size, df = int(extent.size[group]), float(extent.df[group])
-            claim = claims(counts.estimate[:, group]) if size else "no test: no rows"
-            if isinstance(claim, str):
-                results.append(untestable(method, claim))
-                continue
-            table, block = counts.estimate[claim.cells, group], np.ix_(claim.cells, claim.cells)
-            first = unadjusted(max(0.0, float(claim.statistic(table[:, None] * size / table.sum())[0])), claim.df)
-            if df <= 0 or extent.psus[group] < 2 or not np.isfinite(of_shares[block]).all():
-                tests = untestable(method, TOO_FEW, first)
-            else:
-                effects = rao_scott.design_effects(claim, table / table.sum(), of_shares[block], size)
-                covariance = claim.jacobian @ of_counts[block] @ claim.jacobian.T
-                tests = corrected(first, effects, claim.residuals, covariance, df, method, left_out[group])
-            if isinstance(method, Replication) and len(tests.effects):
-                deviations = counts.deviations[claim.cells, method.groups.span(group)]
-                tests.adjusted.append(fay(claim, table, deviations, method, group, self._shrink, self._mirror))
-            empty = int((table == 0).sum())
-            results.append(tests.noted(counted(empty, "empty cell") if empty else None, claim.note))
-        return results
+        with one_thread(grid.size):
+            covariances = zip(method.covariances(counts.deviations), method.covariances(shares.deviations), strict=True)
+            return [
+                self._tests(claims, counts, extent, group, of_counts, of_shares, left_out[group])
+                for group, (of_counts, of_shares) in enumerate(covariances)
+            ]
+
+    def _tests(
+        self,
+        claims: Claims,
+        counts: Quantity,
+        extent: Extent,
+        group: int,
+        of_counts: Floats,
+        of_shares: Floats,
+        left_out: int,
+    ) -> GroupTests:
+        """For one group, given the covariances of its table's totals and of their shares."""
+        method, table = counts.method, counts.estimate[:, group]
+        size, df = int(extent.size[group]), float(extent.df[group])
+        claim = claims(table) if size else "no test: no rows"
+        if isinstance(claim, str):
+            return untestable(method, claim)
+        table, block = table[claim.cells], np.ix_(claim.cells, claim.cells)
+        statistic = float(claim.statistic(table[:, None] * size / table.sum())[0])
+        if not np.isfinite(statistic):
+            return untestable(method, "no test: the fit is too near the edge of what the model allows")
+        first = unadjusted(max(0.0, statistic), claim.df)
+        if df <= 0 or extent.psus[group] < 2 or not np.isfinite(of_shares[block]).all():
+            tests = untestable(method, TOO_FEW, first)
+        else:
+            effects = rao_scott.design_effects(claim, table / table.sum(), of_shares[block], size)
+            covariance = claim.jacobian @ of_counts[block] @ claim.jacobian.T
+            tests = corrected(first, effects, claim.residuals, covariance, df, method, left_out)
+        if isinstance(method, Replication) and len(tests.effects):
+            deviations = counts.deviations[claim.cells, method.groups.span(group)]
+            row = fay(claim, table, deviations, method, group, self._shrink, self._mirror)
+            is_sparse = row.statistic is not None and size / tests.effects.mean() < _ENOUGH * len(table)
+            tests.adjusted.append(with_notes(row, [_SPARSE] * bool(is_sparse)))
+        empty = int((table == 0).sum())
+        return tests.noted(counted(empty, "empty cell") if empty else None, claim.note)

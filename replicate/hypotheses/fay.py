@@ -34,7 +34,8 @@ def fay(
         note = "the table fits exactly, where the jackknifed statistic is 0 over 0"
         return TestRow("fay", "replication", df=claim.df, p_value=1.0, note=note)
     signs = (1, -1) if mirror else (1,)
-    changes = np.stack([_changes(claim, table, sign * shrink * deviations, observed) for sign in signs])
+    moves = np.hstack([sign * shrink * deviations for sign in signs])
+    changes = _changes(claim, table, moves, observed).reshape(len(signs), -1)
     # A replicate counts with both signs or not at all: one sign alone would put its linear term into K.
     defined, span = np.isfinite(changes).all(axis=0), method.groups.span(group)
     left_out = int(method.multiplicity[span][~defined].sum())

@@ -14,7 +14,7 @@ from replicate.hypotheses.base import Hypothesis
 from replicate.hypotheses.chi_square import ChiSquare, Claims, options
 from replicate.hypotheses.claims import Claim, against_first, chi_square
 from replicate.models.coding import Variables, texts_of
-from replicate.models.tables import Grid
+from replicate.models.tables import Grid, combined
 from replicate.results.groups import Labels
 from replicate.results.text import level_text
 from replicate.statistics.scope import Scope
@@ -44,7 +44,7 @@ class GoodnessOfFit(ChiSquare):
 
     def _counts(self, scope: Scope, levels: Sequence[Level]) -> Steps[Quantity]:
         counts, size = (yield from scope.table(levels))[0], len(self._arranged(levels[0], scope.labels))
-        return counts.mapped(np.broadcast_to(np.eye(size, len(counts)), (len(scope.method.groups), size, len(counts))))
+        return combined(counts, np.eye(size, len(counts)))
 
     def _claims(self, grid: Grid, variables: Variables) -> Steps[Claims]:
         claimed = self._arranged(grid.levels[0], variables.labels)

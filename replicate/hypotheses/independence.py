@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from replicate.arrays import Floats
-from replicate.errors import ReplicateError, require_name
 from replicate.hypotheses.base import Hypothesis
 from replicate.hypotheses.chi_square import ChiSquare, Claims, options
 from replicate.hypotheses.claims import Claim, against_first, chi_square
+from replicate.models.association import two_columns
 from replicate.models.coding import Variables
 from replicate.models.tables import Grid
 from replicate.statistics.steps import Steps, at_once
@@ -54,6 +54,4 @@ def independence(
     >>> survey.test(rp.independence("tenure", "insured")).to_polars()["method"].unique(maintain_order=True).to_list()
     ['unadjusted', 'rao_scott_1', 'rao_scott_2', 'rao_scott_f', 'wald_f', 'adjusted_wald_f', 'fay']
     """
-    if require_name("independence", a) == require_name("independence", b):
-        raise ReplicateError(f"independence needs two different columns, and both are {a!r}.")
-    return Independence((a, b), *options(statistic, shrink, mirror))
+    return Independence(two_columns("independence", a, b), *options(statistic, shrink, mirror))

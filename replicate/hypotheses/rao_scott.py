@@ -14,8 +14,13 @@ def design_effects(claim: Claim, shares: Floats, covariance: Floats, size: int) 
     """The eigenvalues of D, at the observed shares. Empty cells are passed over, and may leave fewer than df."""
     filled = shares > 0
     root = np.sqrt(shares[filled])
-    basis, lengths, _ = np.linalg.svd(claim.contrasts[filled] / root[:, None], full_matrices=False)
-    directions = basis[:, lengths > 1e-10 * lengths.max(initial=0)] / root[:, None]
+    scaled = claim.contrasts[filled] / root[:, None]
+    if filled.all():  # the contrasts are then independent, and the cheaper decomposition will do
+        basis = np.linalg.qr(scaled)[0]
+    else:
+        basis, lengths, _ = np.linalg.svd(scaled, full_matrices=False)
+        basis = basis[:, lengths > 1e-10 * lengths.max(initial=0)]
+    directions = basis / root[:, None]
     effects = np.linalg.eigvalsh(directions.T @ covariance[np.ix_(filled, filled)] @ directions)
     return np.asarray(size * effects, np.float64)
 

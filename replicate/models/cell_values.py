@@ -8,7 +8,7 @@ from replicate.arrays import Floats
 from replicate.models.base import Model, OfFormula, no_result
 from replicate.models.coding import ScopeVariables
 from replicate.models.solver import whitening
-from replicate.models.tables import CellFit, Grid, block_totals, by_period
+from replicate.models.tables import CellFit, CellModel, Grid, block_totals, by_period, combined, one_thread
 from replicate.results.notes import Note
 from replicate.results.outcome import Outcome
 from replicate.statistics.scope import Scope
@@ -42,14 +42,18 @@ class CellValues(OfFormula):
         if self.between is None:
             return Grid(levels), (yield from scope.table(levels))[0]
         grid, counts = Grid(levels[1:]), (yield from by_period(scope, levels))
-        pooling = np.tile(np.eye(grid.size), len(levels[0].levels))
-        return grid, counts.mapped(np.broadcast_to(pooling, (len(scope.method.groups), *pooling.shape)))
+        return grid, combined(counts, np.tile(np.eye(grid.size), len(levels[0].levels)))
 
     def compute(self, scope: Scope) -> Steps[Outcome]:
-        (grid, counts), method, of_residuals = (yield from self._counts(scope)), scope.method, "residual" in self.name
+        grid, counts = yield from self._counts(scope)
         if not grid.size:
             return replace(no_result(scope, "no rows"), formula_terms=None)
         cells = yield from self.model._on_cells(grid, ScopeVariables(scope))
+        with one_thread(grid.size):
+            return self._outcome(cells, counts, grid.texts(scope.labels))
+
+    def _outcome(self, cells: CellModel, counts: Quantity, texts: list[str]) -> Outcome:
+        method, of_residuals = counts.method, "residual" in self.name
         fits = [cells.fit(table) for table in counts.estimate.T]
         estimate, deviations = np.full(counts.estimate.shape, np.nan), np.full(counts.deviations.shape, np.nan)
         empty, impossible = np.zeros((2, *estimate.shape), dtype=bool)
@@ -79,5 +83,4 @@ class CellValues(OfFormula):
             Note(impossible, "the cell is fitted as empty", explains_null=True),
             Note(exact, "the model fits this cell exactly", explains_null=True),
         ]
-        texts = grid.texts(scope.labels)
         return Outcome(value, texts, notes, formula_terms=texts if of_residuals else None)

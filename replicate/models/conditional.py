@@ -45,9 +45,10 @@ class Conditional(CellModel):
         def refit_shares(tables: Floats) -> Floats:
             data = TableData(rows, table[used], (tables * (table.sum() / tables.sum(axis=0)))[used].T)
             equations = LikelihoodEquations(data, specification, found.equations.features, found.equations.size)
-            shares = np.zeros(tables.shape)
-            shares[used] = np.exp(evaluate(root.point + finished(refit(equations, root)).moves)[0]).T
-            return shares
+            shares, refits = np.zeros(tables.shape), finished(refit(equations, root))
+            shares[used] = np.exp(evaluate(root.point + refits.moves)[0]).T
+            # Where a table loses a block and a coefficient with it, nothing says what that block's shares are.
+            return np.where(refits.collinear & (block_totals(tables, block) == 0), np.nan, shares)
 
         objective, *by_predictor = evaluate(root.point, *likelihood.scores)
         shares, scores = np.zeros(len(table)), np.zeros((len(table), root.point.shape[1]))

@@ -1,7 +1,7 @@
 """Log-linear models of a table of any dimension."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,14 @@ from replicate.models.expressions import Factor
 from replicate.models.fitting import Solved
 from replicate.models.formula import parse_formula
 from replicate.models.matrix import Columns, ModelMatrix
-from replicate.models.solver import Evaluation, search, whitening
-from replicate.models.tables import CellFit, CellModel, Grid
+from replicate.models.solver import Evaluation, search, times, whitening
+from replicate.models.tables import CellFit, CellModel, Grid, one_thread
 from replicate.results.notes import Note
 from replicate.results.outcome import Outcome
 from replicate.results.text import level_text
 from replicate.statistics.scope import Scope
-from replicate.statistics.steps import Steps, at_once, finished
+from replicate.statistics.steps import Steps, at_once, both, finished
+from replicate.variances.quantity import Quantity
 
 Pairs = tuple[tuple[Any, Any], ...]
 
@@ -162,49 +163,44 @@ class Loglinear(Model):
         )
 
     def _on_cells(self, grid: Grid, variables: Variables) -> Steps[LoglinearCells]:
-        matrix, allowed = (
-            (yield from ModelMatrix.of(self.formula, variables, self._code)),
-            np.ones(grid.size, dtype=bool),
-        )
+        matrix = yield from ModelMatrix.of(self.formula, variables, self._code)
+        allowed = np.ones(grid.size, dtype=bool)
         axes = {level.name: (level, codes) for level, codes in zip(grid.levels, grid.codes, strict=True)}
         for zero in self.zeros:
             tests = [axes[name][1] == code_of(axes[name][0], value, variables.labels) for name, value in zero]
             allowed &= ~np.all(tests, axis=0)
         if not allowed.any():
             raise ReplicateError("Every cell is a structural zero. Correct zeros=.")
-        return LoglinearCells(grid, matrix, allowed, grid.texts(variables.labels) if self.zeros else ())
+        with one_thread(grid.size):
+            return LoglinearCells(grid, matrix, allowed, grid.texts(variables.labels) if self.zeros else ())
 
     def compute(self, scope: Scope) -> Steps[Outcome]:
-        grid, method = Grid((yield from scope.levels(*self.columns))), scope.method
+        grid = Grid((yield from scope.levels(*self.columns)))
         if not grid.size:
             return no_result(scope, "no rows")
-        cells, (counts, _) = (
-            (yield from self._on_cells(grid, ScopeVariables(scope))),
-            (yield from scope.table(grid.levels)),
-        )
+        cells, (counts, _) = yield from both(self._on_cells(grid, ScopeVariables(scope)), scope.table(grid.levels))
         if len(cells.matrix.names) < 2:
             return no_result(scope, "no fit: there is no coefficient")
-        tables = counts.estimate.T
-        found = [cells.solve(table) for table in tables]
-        slopes = [
-            each.to_coefficients[0] @ each.root.basis.inverse[0] @ cells.scores(each, table).T / table.sum()
-            for each, table in zip(found, tables, strict=True)
-        ]
-        estimate = np.array([each.to_coefficients[0] @ each.root.point[0] for each in found]).T
-        value, solved = replace(counts.mapped(np.array(slopes)), estimate=estimate), Solved.joined(found)
-        notes = [_of_tables(note) for note in solved.notes()]
+        with one_thread(grid.size):
+            return _coefficients(scope, cells, counts)
+
+
+def _coefficients(scope: Scope, cells: LoglinearCells, counts: Quantity) -> Outcome:
+    method, found, slopes, refits, moves = scope.method, [], [], [], []
+    for group, table in enumerate(counts.estimate.T):
+        found.append(own := cells.solve(table))
+        slopes.append(own.to_coefficients[0] @ own.root.basis.inverse[0] @ cells.scores(own, table).T / table.sum())
         if method.is_exact:
-            spans = map(method.groups.span, range(len(found)))
-            parts = [
-                cells.refits(each, table, counts.replicates[:, span])
-                for each, table, span in zip(found, tables, spans, strict=True)
-            ]
-            moves = [each.to_coefficients[0] @ part.moves.T for each, part in zip(found, parts, strict=True)]
-            refits = Refits(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-            value = replace(value, deviations=np.where(refits.separated, np.nan, np.hstack(moves)))
-            notes += failure_notes(scope, refits, solved.fitted)
-        names, terms = cells.matrix.names[1:], cells.matrix.terms[1:]
-        return Outcome(value.undefined(solved.undefined.T), names, notes, formula_terms=terms, is_log_odds=True)
+            refits.append(cells.refits(own, table, counts.replicates[:, method.groups.span(group)]))
+            moves.append(np.where(refits[-1].separated, np.nan, own.to_coefficients[0] @ refits[-1].moves.T))
+    solved = Solved.joined(found)
+    estimate = times(solved.to_coefficients, solved.root.point).T
+    value, notes = replace(counts.mapped(np.array(slopes)), estimate=estimate), solved.notes()
+    if method.is_exact:
+        joined = Refits(*(np.concatenate([getattr(each, field.name) for each in refits]) for field in fields(Refits)))
+        value, notes = replace(value, deviations=np.hstack(moves)), notes + failure_notes(scope, joined, solved.fitted)
+    names, terms, notes = cells.matrix.names[1:], cells.matrix.terms[1:], list(map(_of_tables, notes))
+    return Outcome(value.undefined(solved.undefined.T), names, notes, formula_terms=terms, is_log_odds=True)
 
 
 def _of_tables(note: Note) -> Note:

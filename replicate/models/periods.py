@@ -41,15 +41,21 @@ class Separate(CellModel):
     def fit(self, table: Floats) -> CellFit | str:
         from scipy import linalg
 
-        fits = []
-        for part in np.split(table, self.periods):
-            found = self.model.fit(part) if part.any() else "a period has no rows"
-            if isinstance(found, str):
-                return found
-            fits.append(found)
+        parts = np.split(table, self.periods)
+        own = {}
+        for period, part in enumerate(parts):
+            if part.any():
+                if isinstance(found := self.model.fit(part), str):
+                    return f"in one period, {found}"
+                own[period] = found
+        if len(own) < 2:
+            return "fewer than two periods have rows"
+        block, nothing = next(iter(own.values())).block, np.zeros(len(parts[0]))
+        absent = CellFit(block, nothing, nothing, np.zeros((len(nothing), 0)), nothing > 0, np.zeros_like)
+        fits = [own.get(period, absent) for period in range(self.periods)]
 
         def refit(tables: Floats) -> Floats:
             return np.vstack([fit.refit(part) for fit, part in zip(fits, np.split(tables, self.periods), strict=True)])
 
         shares, possible = (np.concatenate([getattr(fit, name) for fit in fits]) for name in ("shares", "possible"))
-        return CellFit(fits[0].block, table, shares, linalg.block_diag(*(fit.scores for fit in fits)), possible, refit)
+        return CellFit(block, table, shares, linalg.block_diag(*(fit.scores for fit in fits)), possible, refit)

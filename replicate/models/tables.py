@@ -3,14 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from replicate import limits
-from replicate.arrays import Flags, Floats, Integers
+from replicate.arrays import Flags, Floats, Integers, Numbers
 from replicate.engines.batch import Batch
 from replicate.engines.rows import Rows
 from replicate.engines.terms import IsLevel, Level
@@ -20,6 +22,19 @@ from replicate.results.groups import Labels
 from replicate.statistics.scope import Scope
 from replicate.statistics.steps import Steps, both, together
 from replicate.variances.quantity import Quantity
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (it has a pool of its own, which is found only once it is loaded)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread(cells: int) -> AbstractContextManager[object]:
+    """For a table's matrices BLAS's threads cost more than they save, and on a busy machine many times more."""
+    return _thread_pools().limit(limits=1, user_api="blas") if cells > 50 else nullcontext()
 
 
 def rows_of(frame: pl.DataFrame) -> Batch:
@@ -66,6 +81,11 @@ class Grid:
         return [", ".join(part[code] for part, code in zip(parts, cell, strict=True)) for cell in self.codes.T]
 
 
+def combined(counts: Quantity, matrix: Numbers) -> Quantity:
+    """The same linear combinations of the cells in every group."""
+    return counts.mapped(np.broadcast_to(matrix, (len(counts.method.groups), *matrix.shape)))
+
+
 def block_totals(tables: Floats, block: int) -> Floats:
     """For each cell (the first axis), the total of its block."""
     return np.repeat(tables.reshape(-1, block, *tables.shape[1:]).sum(axis=1), block, axis=0)
@@ -85,7 +105,8 @@ class CellFit:
         return self.shares * block_totals(self.table, self.block) * self.possible
 
     def refitted(self, tables: Floats) -> Floats:
-        return self.refit(tables) * block_totals(tables, self.block)
+        totals = block_totals(tables, self.block)
+        return np.where(totals == 0, 0, self.refit(tables) * totals)
 
     @property
     def tangent(self) -> Floats:
@@ -107,11 +128,8 @@ def by_period(scope: Scope, levels: Sequence[Level]) -> Steps[Quantity]:
     (counts, _), found = yield from both(scope.table(levels), extents)
     if not len(counts):
         return counts
-    each = len(counts) // len(periods)
-    sums = np.broadcast_to(
-        np.kron(np.eye(len(periods)), np.ones(each)), (len(scope.method.groups), len(periods), len(counts))
-    )
-    totals, sizes = counts.mapped(sums), np.array([extent.size for extent in found])
+    each, sizes = len(counts) // len(periods), np.array([extent.size for extent in found])
+    totals = combined(counts, np.kron(np.eye(len(periods)), np.ones(each)))
     totals = totals + np.where(sizes > 0, 0.0, 1.0)  # a period that a group lacks stays empty
     scales = sizes * totals**-1.0
     return counts * Quantity(

@@ -1,0 +1,183 @@
+"""Measures of association in a two-way table."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from replicate.arrays import Floats
+from replicate.engines.terms import HasValue, OfColumn
+from replicate.errors import ReplicateError, require_name
+from replicate.models.base import no_result
+from replicate.models.tables import Grid
+from replicate.results.notes import Note
+from replicate.results.outcome import Outcome
+from replicate.statistics.base import Statistic
+from replicate.statistics.descriptive import Descriptive
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps, both
+from replicate.variances import intervals
+from replicate.variances.quantity import Quantity
+
+_ONE_LEVEL = "undefined: a column takes fewer than two levels"
+
+
+def two_columns(function: str, a: str, b: str) -> tuple[str, str]:
+    if require_name(function, a) == require_name(function, b):
+        raise ReplicateError(f"{function} needs two different columns, and both are {a!r}.")
+    return a, b
+
+
+def _function_of(counts: Quantity, estimate: Floats, slopes: Floats, replicates: Floats | None) -> Quantity:
+    """`slopes` are groups x terms x cells. `replicates` are its values in the draws, if those are whole changes."""
+    value = replace(counts.mapped(slopes), estimate=estimate)
+    if replicates is None:
+        return value
+    return replace(value, deviations=replicates - counts.method.groups.repeat(estimate))
+
+
+@dataclass(frozen=True, repr=False)
+class Association(Descriptive):
+    has_value: ClassVar[type[OfColumn]] = HasValue
+
+    @abstractmethod
+    def _measure(self, scope: Scope, grid: Grid, counts: Quantity, df: Floats) -> Outcome: ...
+
+    def compute(self, scope: Scope) -> Steps[Outcome]:
+        grid = Grid((yield from scope.levels(*self.columns)))
+        if min(grid.shape) < 2:
+            return replace(no_result(scope, _ONE_LEVEL), formula_terms=None)
+        (counts, _), extent = yield from both(scope.table(grid.levels), scope.extent())
+        return self._measure(scope, grid, counts, extent.df)
+
+
+@dataclass(frozen=True, repr=False)
+class OddsRatio(Association):
+    def method_text(self) -> str:
+        return "Odds ratios have intervals on the log scale"
+
+    def _measure(self, scope: Scope, grid: Grid, counts: Quantity, df: Floats) -> Outcome:
+        rows, columns = grid.codes
+        cells = np.flatnonzero((rows > 0) & (columns > 0))
+        corners = [cells, 0 * cells, cells - columns[cells], columns[cells]]
+
+        def part(values: Floats, corner: int) -> Floats:
+            filled: Floats = np.where(values > 0, values, np.nan)[corners[corner]]
+            return filled
+
+        def ratios(tables: Floats) -> Floats:
+            return part(tables, 0) / part(tables, 2) * (part(tables, 1) / part(tables, 3))
+
+        estimate, groups = ratios(counts.estimate), scope.method.groups
+        slopes = np.zeros((len(groups), len(cells), grid.size))
+        for corner, sign in enumerate((1, 1, -1, -1)):
+            slopes[:, np.arange(len(cells)), corners[corner]] = np.nan_to_num(
+                sign * estimate / part(counts.estimate, corner)
+            ).T
+        value = _function_of(counts, estimate, slopes, ratios(counts.replicates) if scope.method.is_exact else None)
+        relative = value.deviations / groups.repeat(estimate)
+        se = np.sqrt(scope.method.variance(np.log1p(relative) if scope.method.is_exact else relative))
+        low, high = intervals.wald(np.log(estimate), se, df, scope.level)
+        texts = grid.texts(scope.labels)
+        note = Note(np.isnan(estimate), "undefined: one of its four cells is empty", explains_null=True)
+        return Outcome(
+            value, [texts[cell] for cell in cells], [note], (np.exp(low), np.exp(high)), share_interval="log"
+        )
+
+
+def _levels_taken(tables: Floats) -> Floats:
+    """For tables that are rows x columns x tables: the smaller of the numbers of rows and columns that are filled."""
+    return np.asarray(np.minimum(*((tables.sum(axis=axis) > 0).sum(axis=0) for axis in (0, 1))), np.float64)
+
+
+def _by_group(slopes: Floats) -> Floats:
+    """From rows x columns x groups to groups x one term x cells."""
+    return np.nan_to_num(slopes.reshape(1, -1, slopes.shape[2]).transpose(2, 0, 1))
+
+
+def _contingency(tables: Floats) -> tuple[Floats, Floats]:
+    """Pearson's statistic over the table's total, and its slopes. An empty row or column adds nothing."""
+    whole = tables.sum(axis=(0, 1))
+    shares = tables / whole
+    rows, columns = shares.sum(axis=1, keepdims=True), shares.sum(axis=0, keepdims=True)
+    excess = np.where(rows * columns == 0, 0, shares / (rows * columns) - 1)
+    squares = excess**2
+    slopes = 2 * excess - (squares * columns).sum(axis=1, keepdims=True) - (squares * rows).sum(axis=0, keepdims=True)
+    return (squares * rows * columns).sum(axis=(0, 1)), slopes / whole
+
+
+@dataclass(frozen=True, repr=False)
+class CramersV(Association):
+    def _measure(self, scope: Scope, grid: Grid, counts: Quantity, df: Floats) -> Outcome:
+        tables, replicates = counts.estimate.reshape(*grid.shape, -1), None
+        (squared, slopes), most = _contingency(tables), _levels_taken(tables) - 1
+        estimate = np.sqrt(squared / most)[None]
+        if scope.method.is_exact:
+            drawn = _contingency(counts.replicates.reshape(*grid.shape, -1))[0]
+            replicates = np.sqrt(drawn / scope.method.groups.repeat(most))[None]
+        value = _function_of(counts, estimate, _by_group(slopes / (2 * most * estimate)), replicates)
+        single, independent = most[None] < 1, estimate < 1e-12
+        notes = [
+            Note(single, _ONE_LEVEL, explains_null=True),
+            Note(independent & ~single, "no standard error: Cramer's V has no slope at 0", explains_null=True),
+        ]
+        return Outcome(value.without_variance(independent).undefined(single), notes=notes)
+
+
+def _concordant(tables: Floats) -> Floats:
+    """For each cell, the total of those that are lower in both columns or higher in both."""
+
+    def lower(tables: Floats) -> Floats:
+        return np.pad(tables.cumsum(axis=0).cumsum(axis=1), ((1, 0), (1, 0), (0, 0)))[:-1, :-1]
+
+    return lower(tables) + lower(tables[::-1, ::-1])[::-1, ::-1]
+
+
+def _gamma(tables: Floats) -> tuple[Floats, Floats]:
+    """Its value and its slopes."""
+    alike, unlike = _concordant(tables), _concordant(tables[::-1])[::-1]
+    same, opposite = ((tables * each).sum(axis=(0, 1)) for each in (alike, unlike))
+    untied = same + opposite
+    return ((same - opposite) / untied)[None], 4 * (opposite * alike - same * unlike) / untied**2
+
+
+@dataclass(frozen=True, repr=False)
+class Gamma(Association):
+    def _measure(self, scope: Scope, grid: Grid, counts: Quantity, df: Floats) -> Outcome:
+        tables = counts.estimate.reshape(*grid.shape, -1)
+        (estimate, slopes), single = _gamma(tables), _levels_taken(tables)[None] < 2
+        replicates = _gamma(counts.replicates.reshape(*grid.shape, -1))[0] if scope.method.is_exact else None
+        value, extreme = _function_of(counts, estimate, _by_group(slopes), replicates), np.abs(estimate) == 1
+        notes = [
+            Note(single, _ONE_LEVEL, explains_null=True),
+            Note(extreme, "no standard error: all the untied pairs are ordered the same way", explains_null=True),
+        ]
+        return Outcome(value.without_variance(extreme).undefined(single), notes=notes)
+
+
+def odds_ratio(a: str, b: str) -> Statistic:
+    """The odds ratio of each pair of levels against the first levels of two columns, with an interval on the log scale.
+
+    >>> survey.estimate(rp.odds_ratio("tenure", "insured")).to_polars()["term"].to_list()
+    ['tenure = own, insured = 1', 'tenure = rent, insured = 1']
+    """
+    return OddsRatio("odds_ratio", two_columns("odds_ratio", a, b))
+
+
+def cramers_v(a: str, b: str) -> Statistic:
+    """Cramer's V of two categorical columns, from 0 (independent) to 1. To test for 0, use `independence`.
+
+    >>> 0 < survey.estimate(rp.cramers_v("tenure", "insured")).to_polars()["estimate"].item() < 1
+    True
+    """
+    return CramersV("cramers_v", two_columns("cramers_v", a, b))
+
+
+def gamma(a: str, b: str) -> Statistic:
+    """Goodman and Kruskal's gamma of two ordered columns, from -1 to 1. Their levels are taken in sort order.
+
+    >>> -1 < survey.estimate(rp.gamma("persons", "insured")).to_polars()["estimate"].item() < 1
+    True
+    """
+    return Gamma("gamma", two_columns("gamma", a, b))

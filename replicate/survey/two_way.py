@@ -1,0 +1,138 @@
+"""A two-way table: the shares of its cells, rows or columns, its margins, and the tests of independence."""
+
+import json
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replicate.errors import ReplicateError, as_names, require_choice
+from replicate.hypotheses.independence import independence
+from replicate.io.expressions import Expression
+from replicate.models.association import two_columns
+from replicate.models.coding import texts_of
+from replicate.models.tables import Grid, combined
+from replicate.results.notes import Note
+from replicate.results.outcome import Outcome
+from replicate.results.tests import Tests
+from replicate.results.text import level_text
+from replicate.results.two_way import TwoWay
+from replicate.statistics.proportion import Proportion
+from replicate.statistics.scope import Scope
+from replicate.statistics.steps import Steps
+from replicate.survey.call import Call
+from replicate.survey.survey import Names, Survey
+
+_MEASURES = ["estimate", "se", "ci_low", "ci_high", "df", "n", "note"]
+
+
+@dataclass(frozen=True, repr=False)
+class _Shares(Proportion):
+    """Among the rows that have both columns. A term is a pair of levels in JSON, with null for a column summed over."""
+
+    axes: tuple[int, ...]  # the columns whose levels share the whole; both also give the margins
+
+    def compute(self, scope: Scope) -> Steps[Outcome]:
+        grid = Grid((yield from scope.levels(*self.columns)))
+        if not grid.size:
+            return Outcome((yield from scope.totals(scope.domain)), [json.dumps([None, None])])
+        counts, whole = yield from scope.table([grid.levels[axis] for axis in self.axes])
+        down, across = (
+            [*texts_of(level, scope.labels), None] if axis in self.axes else [None]
+            for axis, level in enumerate(grid.levels)
+        )
+        if len(self.axes) == 2:
+            sums = np.kron(*(np.vstack([np.eye(size), np.ones(size)]) for size in grid.shape))[:-1]
+            counts = combined(counts, sums)
+        terms = [json.dumps([row, column]) for row in down for column in across][:-1]
+        note = Note(whole.estimate == 0, "undefined: all the weights are 0", explains_null=True)
+        return self.with_interval(Outcome(counts / whole, terms, [note]), (yield from scope.extent()), scope.level)
+
+
+def _places(values: list[Any]) -> dict[Any, int]:
+    return {value: place for place, value in enumerate(dict.fromkeys(values))}
+
+
+def _with_levels(estimates: pl.DataFrame, keys: int) -> list[tuple[Any, ...]]:
+    """Each row as its groups, its two levels and its measures."""
+    return [
+        (*row[:keys], *json.loads(term), *measures)
+        for row, term, measures in zip(
+            estimates.iter_rows(), estimates["term"], estimates.select(_MEASURES).iter_rows(), strict=True
+        )
+    ]
+
+
+def _merged(
+    margin: list[tuple[Any, ...]], inner: list[tuple[Any, ...]], keys: int, given: int
+) -> list[tuple[Any, ...]]:
+    """`inner` has a first key more: the level of the column that is given. Its rows come before the margin's."""
+    place = keys + given
+    rows = [(*row[:place], level_text(level), *row[place + 1 :]) for level, *row in inner if level is not None]
+    return [*(row for row in rows if row[-2]), *margin]
+
+
+def _tests(survey: Survey, rows: str, columns: str, by: Names, where: Expression | None) -> Tests | str:
+    hypothesis = independence(rows, columns)
+    call = Call(survey._source, survey._declaration, hypothesis, by, where)
+    try:
+        call.require_complete()
+    except ReplicateError as error:
+        return str(error)
+    return survey.test(hypothesis, by=by, where=where)
+
+
+def two_way(
+    survey: Survey,
+    rows: str,
+    columns: str,
+    *,
+    shares: str = "cell",
+    by: Names = None,
+    where: Expression | None = None,
+    level: float = 0.95,
+    variance: str | None = None,
+) -> TwoWay:
+    """A table of two categorical columns, with margins, standard errors and the tests of independence.
+
+    `shares` says what sums to 1: all the cells ("cell"), each "row" or each "column". Rows that lack either value are
+    left out and counted. The other arguments are as for `Survey.estimate`.
+
+    >>> rp.two_way(survey, "tenure", "insured", shares="row").to_polars()["tenure"].to_list()
+    ['other', 'other', 'own', 'own', 'rent', 'rent', None, None]
+    """
+    if not isinstance(survey, Survey):
+        raise ReplicateError(f"two_way takes a Survey first, not a {type(survey).__name__}. Make one with rp.Survey.")
+    require_choice("shares", shares, ("cell", "row", "column"))
+    names, groups = two_columns("two_way", rows, columns), as_names("by", by)
+    if shared := [name for name in names if name in groups]:
+        raise ReplicateError(f"{shared[0]!r} is a side of the table, so it cannot be in by too. Take it out.")
+    axes, keys = {"cell": (0, 1), "row": (1,), "column": (0,)}[shares], len(groups)
+    statistic = _Shares("proportion", names, "logit", axes)
+    whole = survey.estimate(statistic, by=groups, where=where, level=level, variance=variance)
+    frame = whole.to_polars()
+    found = _with_levels(frame, keys)
+    group_places = _places([row[:keys] for row in found])
+    if shares != "cell" and frame.get_column("n").sum():
+        # Each row or column is a domain, with its own degrees of freedom. As the first key it comes in sort order.
+        given = 1 - axes[0]
+        inner = survey.estimate(statistic, by=[names[given], *groups], where=where, level=level, variance=variance)
+        found = _merged(found, _with_levels(inner.to_polars(), keys + 1), keys, given)
+    down, across = (_places([*(row[at] for row in found if row[at] is not None), None]) for at in (keys, keys + 1))
+    found.sort(key=lambda row: (group_places[row[:keys]], down[row[keys]], across[row[keys + 1]]))
+    schema = dict(list(frame.schema.items())[:keys])
+    for name in names:
+        while name in schema or name in _MEASURES:
+            name += "_by"
+        schema[name] = pl.String()
+    method = variance or ("linearization" if survey._replicates is None else "replication")
+    title = f"{shares.capitalize()} percentages of {rows} by {columns}, with standard errors by {method}"
+    return TwoWay(
+        pl.DataFrame(found, schema=schema | dict(frame.select(_MEASURES).schema), orient="row"),
+        replace(whole._caption, title=title),
+        shares,
+        list(across)[:-1],
+        _tests(survey, rows, columns, groups, where),
+        method,
+    )
