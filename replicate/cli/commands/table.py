@@ -2,17 +2,17 @@
 
 from typing import Literal
 
-import replicate as rp
 from replicate.cli.app import app
 from replicate.cli.declaring import Declared
 from replicate.cli.options import Domain, Output
 from replicate.cli.terminal import showing_progress
+from replicate.survey.two_way import two_way
 
 _DECLARED, _DOMAIN, _OUTPUT = Declared(), Domain(), Output()
 
 
 @app.command(name="table", sort_key=4, help_epilogue="")
-def two_way(
+def tabulate(
     data: str,
     rows: str,
     columns: str,
@@ -51,5 +51,5 @@ def two_way(
     output.check()
     with showing_progress(), declared.survey(data) as survey:
         arguments = domain.arguments(survey)
-        result = rp.two_way(survey, rows, columns, shares=shares, level=level, variance=variance, **arguments)
+        result = two_way(survey, rows, columns, shares=shares, level=level, variance=variance, **arguments)
     output.deliver(result)
