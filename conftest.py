@@ -1,9 +1,11 @@
-"""Names that the docstring examples use."""
+"""Names that the docstring examples use, and the databases that tests run on."""
 
+import os
 from pathlib import Path
 
 import polars as pl
 import pytest
+from databases import KINDS, Warehouse, has_java, postgres_server, spark_session
 
 import replicate as rp
 
@@ -17,3 +19,46 @@ def _docstring_names(request):
         survey = rp.Survey(ROOT / "examples/households.csv", weight="weight", strata="stratum", psu="psu")
         folder = request.getfixturevalue("tmp_path")
         request.getfixturevalue("doctest_namespace").update(rp=rp, pl=pl, survey=survey, folder=folder)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Under --dist loadgroup, only one worker starts Spark."""
+    for item in items:
+        chosen = getattr(item, "callspec", None) and item.callspec.params.get("warehouse")
+        if chosen == "spark" or "spark" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.xdist_group("spark"))
+
+
+@pytest.fixture(scope="session")
+def postgres_url():
+    with postgres_server() as url:
+        yield url
+
+
+@pytest.fixture
+def postgres(postgres_url):
+    import psycopg
+
+    with psycopg.connect(postgres_url, autocommit=True) as connection:
+        yield Warehouse("postgres", connection)
+
+
+@pytest.fixture(scope="session")
+def spark():
+    if not has_java():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Spark needs Java 17 or later")
+    with spark_session() as session:
+        yield Warehouse("spark", session)
+
+
+@pytest.fixture(params=KINDS)
+def warehouse(request):
+    """Each database in turn. For fewer, parametrize it with indirect=True."""
+    if request.param != "duckdb":
+        yield request.getfixturevalue(request.param)
+        return
+    import duckdb
+
+    with duckdb.connect() as connection:
+        yield Warehouse("duckdb", connection)

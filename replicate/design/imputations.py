@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import polars as pl
 
-from replicate.design.units import design_keys, find_keys
+from replicate.design.units import design_keys, find_keys, tallied_keys
 from replicate.errors import ReplicateError, as_names, counted, listing, warn
 from replicate.io.derived import FilteredSource
+from replicate.io.expressions import twinned
 from replicate.io.names import find_name, left_out_of_family, matching_names, resolve_names
 from replicate.io.plan import Computed, Plan, named
 from replicate.io.source import Source
+from replicate.io.table import literal, quote
 
 Plausible = Mapping[str, tuple[str, ...]]  # for each variable, its columns
 
@@ -55,7 +57,8 @@ def _in_one_type(columns: Sequence[str], source: Source) -> list[pl.Expr]:
     if len(types) == 1:
         return [named(column) for column in columns]
     whole, numeric = all(dtype.is_integer() for dtype in types), all(dtype.is_numeric() for dtype in types)
-    return [named(column).cast(pl.Int64 if whole else pl.Float64 if numeric else pl.String) for column in columns]
+    dtype, kind = (pl.Int64, "BIGINT") if whole else (pl.Float64, "DOUBLE") if numeric else (pl.String, "TEXT")
+    return [twinned(named(column).cast(dtype), f"CAST({quote(column)} AS {kind})") for column in columns]
 
 
 def versions(plausible: Plausible, source: Source) -> list[Computed]:
@@ -66,14 +69,15 @@ def versions(plausible: Plausible, source: Source) -> list[Computed]:
 
 def unstack(source: Source, name: str) -> list[Source]:
     """The rows of each imputation."""
-    find_keys(source, [name], "Imputation column")  # refuses a missing one
-    counts = (
-        pl.concat(design_keys(batch, [name])[0].value_counts(name="rows") for batch in source.batches(Plan([name])))
-        .group_by("key")
-        .sum()
-        .sort("key")
-    )
-    sizes = dict(counts.rows())
+    view = source.view([name])
+    tally = None if view is None else view.tally([name])
+    find_keys(source, [name], "Imputation column", tally)  # refuses a missing one
+    if tally is None:
+        parts = (design_keys(batch, [name])[0].value_counts(name="rows") for batch in source.batches(Plan([name])))
+        counts = pl.concat(parts).group_by("key").sum()
+    else:
+        counts = pl.DataFrame([*tallied_keys(tally), tally.get_column("rows")])
+    sizes = dict(counts.sort("key").rows())
     if len(sizes) < 2 or len(set(sizes.values())) > 1:
         raise ReplicateError(
             f"Column {name!r} must number two or more imputations of the same rows, but its values and their rows are "
@@ -81,4 +85,6 @@ def unstack(source: Source, name: str) -> list[Source]:
         )
     if 0 in sizes:
         warn(f"{name} = 0 is taken as an imputation. If it marks the incomplete original rows, filter those out first.")
-    return [FilteredSource(source, named(name) == value) for value in sizes]
+    return [
+        FilteredSource(source, twinned(named(name) == value, f"{quote(name)} = {literal(value)}")) for value in sizes
+    ]

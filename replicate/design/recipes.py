@@ -5,12 +5,13 @@ from collections.abc import Callable
 import polars as pl
 
 from replicate.design.presets import Arguments, Layout, Preset
-from replicate.design.units import find_keys
+from replicate.design.units import distinct_keys, find_keys
 from replicate.errors import ReplicateError, as_names, listing, warn
-from replicate.io.keys import Keys, key_column
+from replicate.io.expressions import twinned
 from replicate.io.names import find_name, matching_names
-from replicate.io.plan import Computed, Plan, named
+from replicate.io.plan import Computed, named
 from replicate.io.source import Source
+from replicate.io.table import literal, quote
 
 # Gives arguments and derived columns, for a file whose replicates the user has not named.
 Recipe = Callable[[Preset, Layout, Source], tuple[Arguments, Computed]]
@@ -41,7 +42,10 @@ def _zones(preset: Preset, layout: Layout, source: Source) -> tuple[Arguments, C
         raise ReplicateError(f"Column {half!r} must hold the numbers 0 and 1, not {listing(halves) or 'nothing'}.")
     doubled = (1, 0) if preset.recipe == "both halves of each zone" else (1,)
     factors = [
-        pl.when(named(zone) == value).then(2 * (named(half) == side)).otherwise(1).cast(pl.Int16)
+        twinned(
+            pl.when(named(zone) == value).then(2 * (named(half) == side)).otherwise(1).cast(pl.Int16),
+            f"CASE WHEN {quote(zone)} <> {literal(value)} THEN 1 WHEN {quote(half)} = {side} THEN 2 ELSE 0 END",
+        )
         for side in doubled
         for value in zones
     ]
@@ -52,7 +56,7 @@ def _zones(preset: Preset, layout: Layout, source: Source) -> tuple[Arguments, C
 def _piaac(preset: Preset, layout: Layout, source: Source) -> tuple[Arguments, Computed]:
     method = find_name("VEMETHOD", source.names) or find_name("VEMETHODN", source.names) or "VEMETHOD"
     names = [preset.column(name, source.names) for name in (method, "VENREPS", "VEFAYFAC")]
-    found = Keys.find([key_column(batch, name) for name in names] for batch in source.batches(Plan(names))).table.rows()
+    found = distinct_keys(source, names).table.rows()
     if len(found) != 1:
         raise ReplicateError(
             f"PIAAC's method differs by country, and the data has {len(found)} combinations of {', '.join(names)}: "
@@ -75,9 +79,11 @@ def _scf(preset: Preset, layout: Layout, source: Source) -> tuple[Arguments, Com
     if find_name("MM1", source.names) is None:
         return {"replicates": weights}, {}
     # A family that a replicate did not draw is missing in both columns. The codebook floors each at 0.
-    pairs = zip(weights, preset.numbered("MM", source.names), strict=True)
-    floored = ([named(name).cast(pl.Float64).fill_nan(0).fill_null(0).clip(0) for name in pair] for pair in pairs)
-    products = [weight * times for weight, times in floored]
+    products = []
+    for pair in zip(weights, preset.numbered("MM", source.names), strict=True):
+        weight, times = (named(name).cast(pl.Float64).fill_nan(0).fill_null(0).clip(0) for name in pair)
+        text = " * ".join(f"GREATEST(COALESCE(CAST({quote(name)} AS DOUBLE), 0), 0)" for name in pair)
+        products.append(twinned(weight * times, text))
     computed = _as_weights(products, preset, source)
     return {"replicates": list(computed)}, computed
 
@@ -87,12 +93,14 @@ def _scf_sample(preset: Preset, layout: Layout, source: Source, given: Arguments
     computed: dict[str, pl.Expr] = {}
     if given["weight"] is None and layout.weight == "WGT":
         # The summary file divides the weight among the implicates, and the replicates are not divided.
-        computed["X42001"] = named(preset.column("WGT", source.names, "weight")) * _IMPLICATES
+        name = preset.column("WGT", source.names, "weight")
+        computed["X42001"] = twinned(named(name) * _IMPLICATES, f"{quote(name)} * {_IMPLICATES}")
         arguments["weight"] = "X42001"
     if given["imputation"] is None:
         arguments["imputation"] = find_name("implicate", source.names) or "implicate"
         if arguments["imputation"] not in source.names:
-            computed["implicate"] = named(preset.column("Y1", source.names, "imputation")).cast(pl.Int64) % 10
+            name = preset.column("Y1", source.names, "imputation")
+            computed["implicate"] = twinned(named(name).cast(pl.Int64) % 10, f"CAST({quote(name)} AS BIGINT) % 10")
     for argument in ("replicates", "replicate_factors"):
         if (chosen := given[argument]) is not None:
             # The preset's 1/998 is for all 999 replicates, and would shrink the variance from fewer.

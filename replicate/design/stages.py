@@ -20,7 +20,7 @@ class Stage:
         return lonely
 
 
-def _spread_over_others(lonely: Flags, among: Flags) -> float:
+def spread_over_others(lonely: Flags, among: Flags) -> float:
     """The factor that gives each lonely parent the mean of the others' contributions."""
     others = int((among & ~lonely).sum())
     if lonely.any() and not others:
@@ -51,7 +51,7 @@ class Strata:
         varying = (stage.fraction < 1) & (~lonely | centered)
         room = Runs((psus.lengths + centered) * varying)
         slot_of_psu = np.where(psus.repeat(varying), psus.repeat(room.starts) + psus.position, room.lengths.sum())
-        inflation = _spread_over_others(lonely, np.ones_like(lonely)) if remedy == "average" else 1.0
+        inflation = spread_over_others(lonely, np.ones_like(lonely)) if remedy == "average" else 1.0
         return cls(
             Runs(room.lengths[varying]), stage.fraction[varying], slot_of_psu, room.starts[centered] + 1, inflation
         )
@@ -68,17 +68,16 @@ def later_stage_scales(stages: list[Stage], remedy: str) -> Iterator[tuple[Float
         count, lonely = stage.members.lengths, stage.lonely & (reach > 0)
         scale = reach * (1 - stage.fraction) * np.where(count > 1, count / np.maximum(count - 1, 1), 0)
         if remedy not in ("error", "certainty"):
-            scale = scale * _spread_over_others(lonely, reach > 0)
+            scale = scale * spread_over_others(lonely, reach > 0)
         yield scale, lonely
         reach = stage.members.repeat(reach * stage.fraction)
 
 
-def collapse_lonely(stages: list[Stage]) -> tuple[list[Stage], Integers]:
+def merge_lonely(first: Stage) -> tuple[Stage, Integers, Runs]:
     """Merge each lonely stratum with the next, or the last with the one before. Strata taken whole stay apart.
 
-    Also gives the old numbers of the last stage's units, in their new order.
+    Also gives the old numbers of the strata in their new order, and the run of those in each new stratum.
     """
-    first = stages[0]
     merged = np.arange(len(first.members))
     sampled = np.flatnonzero(first.fraction < 1)
     waiting = None
@@ -96,9 +95,15 @@ def collapse_lonely(stages: list[Stage]) -> tuple[list[Stage], Integers]:
     counts = first.members.lengths[moved]
     with np.errstate(divide="ignore"):
         fraction = unions.sum(counts) / unions.sum(counts / first.fraction[moved])
+    return Stage(Runs(unions.sum(counts).astype(np.intp)), fraction), moved, unions
+
+
+def collapse_lonely(stages: list[Stage]) -> tuple[list[Stage], Integers]:
+    """The stages with lonely strata merged, and the old numbers of the last stage's units in their new order."""
+    first, moved, _ = merge_lonely(stages[0])
     result = []
     for stage in stages:
         members = Runs(stage.members.lengths[moved])
         result.append(Stage(members, stage.fraction[moved]))
         moved = members.repeat(stage.members.starts[moved]) + members.position
-    return [Stage(Runs(unions.sum(counts).astype(np.intp)), fraction), *result[1:]], moved
+    return [first, *result[1:]], moved

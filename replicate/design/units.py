@@ -1,6 +1,6 @@
 """The sampling units found in the data, numbered so that each stratum and each PSU is one run of numbers."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from replicate.design.ordering import order_by_content
 from replicate.design.stages import Stage, Strata, collapse_lonely, later_stage_scales
 from replicate.errors import ReplicateError, counted, listing
 from replicate.io.keys import Keys, key_column, require_unchanged
-from replicate.io.numbers import NotNumbers, as_numbers, refuse_rows, unreadable
+from replicate.io.numbers import NotNumbers, as_numbers, refuse_column, unreadable
 from replicate.io.plan import Plan
 from replicate.io.source import Source
 
@@ -24,21 +24,34 @@ def design_keys(frame: pl.DataFrame, names: Sequence[str]) -> list[pl.Series]:
     return columns or [pl.Series(np.zeros(frame.height, dtype=np.int64))]
 
 
-def _columns_of(source: Source, name: str) -> Iterator[pl.Series]:
-    return (key_column(batch, name) for batch in source.batches(Plan([name])))
+def tallied_keys(tally: pl.DataFrame) -> list[pl.Series]:
+    """The identifiers in a database's tally, whose last column counts the rows."""
+    return design_keys(tally, tally.columns[:-1])
 
 
-def find_keys(source: Source, names: Sequence[str], role: str) -> Keys:
-    """The distinct rows of columns that may not be missing."""
-    keys = Keys.find(design_keys(batch, names) for batch in source.batches(Plan(list(dict.fromkeys(names)))))
-    for name, column in zip(names, keys.table.get_columns(), strict=False):
+def distinct_keys(source: Source, names: Sequence[str]) -> Keys:
+    if (view := source.view(names)) is not None:
+        return Keys.find([tallied_keys(view.tally(names))])
+    return Keys.find(design_keys(batch, names) for batch in source.batches(Plan(list(dict.fromkeys(names)))))
+
+
+def _require_present(source: Source, names: Sequence[str], columns: Sequence[pl.Series], role: str) -> None:
+    for name, column in zip(names, columns, strict=False):
         if column.has_nulls():
-            refuse_rows(
-                _columns_of(source, name),
+            refuse_column(
+                source,
+                name,
                 f"{role} {name!r}",
                 {"is missing": lambda column: column.is_null().to_numpy()},
                 "Fill it in, or filter those rows out before declaring the survey.",
+                as_key=True,
             )
+
+
+def find_keys(source: Source, names: Sequence[str], role: str, tally: pl.DataFrame | None = None) -> Keys:
+    """The distinct rows of columns that may not be missing. A `tally` of them spares the read."""
+    keys = distinct_keys(source, names) if tally is None else Keys.find([tallied_keys(tally)])
+    _require_present(source, names, keys.table.get_columns(), role)
     return keys
 
 
@@ -46,12 +59,18 @@ class Units:
     """Strata, PSUs and later units. A "unit" is one of the last stage.
 
     Rows that are their own PSUs are numbered by their content if `by_content` is given (it names the columns to
-    consult last), and else by their position.
+    consult last), and else by their position. A database may have made a `tally` of the identifiers and the fpc.
     """
 
-    def __init__(self, source: Source, design: Design, by_content: Collection[str] | None = None) -> None:
+    def __init__(
+        self,
+        source: Source,
+        design: Design,
+        by_content: Collection[str] | None = None,
+        tally: pl.DataFrame | None = None,
+    ) -> None:
         self.design = design
-        nesting, sizes = self._read_keys(source)
+        nesting, sizes = self._read_keys(source, tally)
         order = self._key_of_unit = np.arange(len(self.keys))
         if not design.psu:
             strata = np.concatenate([self._encode(batch) for batch in source.batches(Plan(design.strata))])
@@ -72,10 +91,10 @@ class Units:
         if design.psu and source.frame is not None:
             self._row_codes = self.codes(source.frame, 0)
 
-    def _read_keys(self, source: Source) -> tuple[list[Integers], list[Floats]]:
+    def _read_keys(self, source: Source, tally: pl.DataFrame | None) -> tuple[list[Integers], list[Floats]]:
         """Find the distinct identifiers. For each, give the numbers of its stratum, PSU and so on, and its fpc."""
         design, depth = self.design, len(self.design.identifiers)
-        found = find_keys(source, [*design.identifiers, *design.fpc], "Design column")
+        found = find_keys(source, [*design.identifiers, *design.fpc], "Design column", tally)
         if not len(found):
             raise ReplicateError(f"There are no rows in {source.label}. Check the file, or the filter that made it.")
         columns, constant = found.table.get_columns(), np.zeros(len(found), dtype=np.intp)
@@ -88,9 +107,16 @@ class Units:
         return [numbers[distinct] for numbers in nesting], [size[distinct] for size in sizes]
 
     def _encode(self, frame: pl.DataFrame) -> Integers:
-        codes = self.keys.encode(design_keys(frame, self.design.identifiers))
+        return self._encode_keys(design_keys(frame, self.design.identifiers))
+
+    def _encode_keys(self, keys: Sequence[pl.Series]) -> Integers:
+        codes = self.keys.encode(keys)
         require_unchanged(codes.max(initial=0) < len(self.keys))
         return codes
+
+    def of_identifiers(self, frame: pl.DataFrame, names: Sequence[str]) -> Integers:
+        """The unit of each row of a frame in which the identifiers have these names."""
+        return self.numbering.take(self._encode_keys(design_keys(frame, names)))
 
     def _population_sizes(self, source: Source, columns: list[pl.Series], nesting: list[Integers]) -> list[Floats]:
         sizes = []
@@ -100,8 +126,9 @@ class Units:
             except NotNumbers:
                 values = np.array([np.nan])
             if not (values >= 0).all():
-                refuse_rows(
-                    _columns_of(source, name),
+                refuse_column(
+                    source,
+                    name,
                     f"fpc column {name!r}",
                     {"is not a number": unreadable, "is missing or negative": lambda rows: ~(as_numbers(rows) >= 0)},
                     "It takes the number of units in the population, or the sampling fraction.",
@@ -122,16 +149,19 @@ class Units:
             members = Runs.of_equal(nesting[stage][Runs.of_equal(nesting[stage + 1]).starts])
             first_units = Runs.of_equal(nesting[stage]).starts
             fraction = sizes[stage][first_units] if sizes else np.zeros(len(members))
-            if (fraction > 1).any():
-                if (short := fraction < members.lengths).any():
-                    raise ReplicateError(
-                        f"fpc column {self.design.fpc[stage]!r} is below the number of sampled units in "
-                        f"{self._name_parents(stage, self._key_of_unit[first_units[short]])}. It takes population "
-                        "counts of the units of its stage, or else fractions, which must all be at most 1."
-                    )
-                fraction = members.lengths / fraction
-            stages.append(Stage(members, fraction))
+            stages.append(self._stage(stage, members, fraction, self._key_of_unit[first_units]))
         return stages
+
+    def _stage(self, stage: int, members: Runs, fpc: Floats, key_of_parent: Integers) -> Stage:
+        if not (fpc > 1).any():
+            return Stage(members, fpc)
+        if (short := fpc < members.lengths).any():
+            raise ReplicateError(
+                f"fpc column {self.design.fpc[stage]!r} is below the number of sampled units in "
+                f"{self._name_parents(stage, key_of_parent[short])}. It takes population "
+                "counts of the units of its stage, or else fractions, which must all be at most 1."
+            )
+        return Stage(members, members.lengths / fpc)
 
     def _name_parents(self, stage: int, keys: Integers) -> str:
         depth = len(self.design.strata) + stage
@@ -180,10 +210,13 @@ class Units:
     def df(self) -> int:
         return int(self.psus.lengths.sum()) - len(self.psus)
 
+    def _keys_of_parents(self, stage: int) -> Integers:
+        return self._key_of_unit[Runs.of_equal(self._ancestors(stage)).starts]
+
     def _refuse_lonely(self, stage: int, lonely: Flags) -> None:
         if self.design.lonely != "error" or not lonely.any():
             return
-        where = self._name_parents(stage, self._key_of_unit[Runs.of_equal(self._ancestors(stage)).starts[lonely]])
+        where = self._name_parents(stage, self._keys_of_parents(stage)[lonely])
         raise ReplicateError(
             f"There is only one {'unit' if stage else 'PSU'} in {where}, so the variance there cannot be estimated. "
             "Choose a remedy with lonely='certainty', 'center', 'average' or 'collapse'. If you filtered rows to "
@@ -197,6 +230,10 @@ class Units:
         return Strata.of(self.stages[0], self.design.lonely)
 
     @cached_property
+    def inflation(self) -> float:
+        return self.strata.inflation
+
+    @cached_property
     def later_scales(self) -> list[Floats]:
         """For each stage after the first, what multiplies the sum of squares within each unit of the stage above."""
         scales = []
@@ -207,6 +244,15 @@ class Units:
 
     def psu_ranks(self, source: Source, order_by: Sequence[str]) -> Integers:
         """Each PSU's place in the order of some columns: that of its first row."""
+        identifiers = self.design.identifiers
+        if self.design.psu and (view := source.view([*identifiers, *order_by])) is not None:
+            firsts = view.firsts(identifiers, order_by)
+            columns = design_keys(firsts, firsts.columns[len(identifiers) :])
+            _require_present(source, order_by, columns, "order_by column")
+            psus = self.psu_of_unit[self.of_identifiers(firsts, firsts.columns[: len(identifiers)])]
+            ranks = np.full(self.psus.lengths.sum(), firsts.height)
+            np.minimum.at(ranks, psus, Keys.find([columns]).encode(columns))
+            return ranks
         keys = find_keys(source, order_by, "order_by column")
         ranks = np.full(self.psus.lengths.sum(), len(keys))
         offset = 0

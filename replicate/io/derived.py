@@ -3,18 +3,33 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import polars as pl
 
 from replicate.errors import listing
+from replicate.io.expressions import in_dialect
 from replicate.io.plan import Computed, Plan, named
 from replicate.io.source import FrameSource, Source, explaining
+
+if TYPE_CHECKING:
+    from sqlglot import exp
 
 
 class _Wrapper(Source):
     def __init__(self, base: Source) -> None:
         self.base, self.label, self.names = base, base.label, base.names
         self.ordered, self.reads_quickly = base.ordered, base.reads_quickly
+        self.database, self.table_parts = base.database, base.table_parts
+
+    def table_sql(self) -> "exp.Expr":
+        return self.base.table_sql()
+
+    def column_sql(self, name: str, dialect: str, *, as_stored: bool = False) -> "exp.Expr":
+        return self.base.column_sql(name, dialect, as_stored=as_stored)
+
+    def rows_sql(self, dialect: str) -> "exp.Expr | None":
+        return self.base.rows_sql(dialect)
 
     @abstractmethod
     def _below(self, plan: Plan) -> Plan:
@@ -30,6 +45,7 @@ class DerivedSource(_Wrapper):
     def __init__(self, base: Source, stages: Sequence[Computed], added: Sequence[str]) -> None:
         super().__init__(base)
         self._stages, self._added, self.names = stages, added, list(dict.fromkeys([*base.names, *added]))
+        self._trees: dict[tuple[str, str], exp.Expr] = {}
         with explaining(f"compute {listing(added)}"):
             if base.frame is not None:
                 self.frame = base.frame.with_columns(Plan(added, stages).apply(base.frame.lazy()).collect())
@@ -37,6 +53,22 @@ class DerivedSource(_Wrapper):
     @property
     def origin(self) -> Source:
         return self.base.origin
+
+    def column_sql(self, name: str, dialect: str, *, as_stored: bool = False) -> "exp.Expr":
+        from replicate.io.databases.trees import cast
+
+        # A stage's column that is not shown must not hide the base's.
+        places = [place for place, stage in enumerate(self._stages) if name in stage and name in self._added]
+        if not places:
+            return super().column_sql(name, dialect, as_stored=as_stored)
+        if (name, dialect) not in self._trees:
+            earlier = self._stages[: places[-1]]
+            before = DerivedSource(self.base, earlier, [each for stage in earlier for each in stage])
+            tree = in_dialect(self._stages[places[-1]][name], before if earlier else self.base, dialect)
+            dtype = self.empty([name]).dtypes[0]
+            kind = "DOUBLE" if dtype == pl.Float64 else "BIGINT" if dtype.is_signed_integer() else None
+            self._trees[name, dialect] = tree if kind is None else cast(tree, kind)
+        return self._trees[name, dialect]
 
     def empty(self, columns: Sequence[str]) -> pl.DataFrame:
         if not columns:
@@ -61,6 +93,11 @@ class FilteredSource(_Wrapper):
 
     def empty(self, columns: Sequence[str]) -> pl.DataFrame:
         return self.base.empty(columns)
+
+    def rows_sql(self, dialect: str) -> "exp.Expr | None":
+        from replicate.io.databases.trees import all_of
+
+        return all_of([super().rows_sql(dialect), in_dialect(self._keep, self.base, dialect)])
 
     def _below(self, plan: Plan) -> Plan:
         return replace(plan, keep=self._keep if plan.keep is None else self._keep & plan.keep, keep_sql=None)

@@ -8,13 +8,27 @@ import polars as pl
 from replicate.errors import ReplicateError, first_line, require_columns
 from replicate.io.names import resolve_names
 from replicate.io.plan import Plan
-from replicate.io.source import Source
+from replicate.io.source import NotPushed, Source
 
 if TYPE_CHECKING:
     from sqlglot import exp
 
 Expression = str | pl.Expr
 _NARROW = (pl.Int8, pl.Int16, pl.Int32, pl.UInt8, pl.UInt16, pl.UInt32)
+
+
+class _Twinned(pl.Expr):
+    """Any operation on it gives a plain expression, which rightly has no text."""
+
+    text: str | None = None
+
+
+def twinned(expression: pl.Expr, text: str) -> pl.Expr:
+    """A Polars expression together with SQL that means the same, for rows that are in a database."""
+    twin = _Twinned._from_pyexpr(expression._pyexpr)
+    assert isinstance(twin, _Twinned)
+    twin.text = text
+    return twin
 
 
 def require_expression(argument: str, expression: object) -> None:
@@ -76,19 +90,48 @@ class _Sql:
         self._empty = source.empty(list(dict.fromkeys(self._names)))
         self._plain = _is_plain(self._tree, self._empty.schema)
 
-    def written(self, rename: Callable[[str], str] = str) -> str:
+    def _with_columns(self, read: Callable[[str], "exp.Expr"]) -> "exp.Expr":
         from sqlglot import exp
 
         tree = self._tree.copy()
         for column, name in zip(list(tree.find_all(exp.Column)), self._names, strict=True):
-            value: exp.Expr = exp.column(rename(name), quoted=True)
-            if self._empty.schema[name].is_float():
-                # To both libraries NaN is the largest number, so "age >= 18" would hold for it.
-                value = exp.Nullif(this=value, expression=exp.cast(exp.Literal.string("NaN"), "double"))
-            elif self._empty.schema[name] in _NARROW and not self._plain:
-                value = exp.cast(value, "bigint")
-            column.replace(value)
+            column.replace(read(name))
+        return tree
+
+    def _guarded(self, name: str, value: "exp.Expr", dialect: str) -> "exp.Expr":
+        from replicate.io.databases import trees
+
+        if self._empty.schema[name].is_float():
+            return trees.without_nan(value, dialect)  # as the largest number, it would pass "age >= 18"
+        narrow = self._empty.schema[name] in _NARROW and not self._plain
+        return trees.cast(value, "BIGINT") if narrow else trees.bracketed(value)
+
+    def written(self, rename: Callable[[str], str] = str) -> str:
+        from sqlglot import exp
+
+        tree = self._with_columns(lambda name: self._guarded(name, exp.column(rename(name), quoted=True), "duckdb"))
         return tree.sql(dialect="duckdb")
+
+    def in_dialect(self, source: Source, dialect: str) -> "exp.Expr":
+        from replicate.io.databases import trees
+
+        def read(name: str) -> "exp.Expr":
+            value = self._guarded(name, source.column_sql(name, dialect), dialect)
+            # Spark and PostgreSQL widen a 32-bit float that they compare with NaN.
+            return trees.cast(value, "FLOAT") if self._empty.schema[name] == pl.Float32 else value
+
+        if dialect == "duckdb":
+            return self._with_columns(read)
+        from replicate.io.databases.translation import Translation
+        from replicate.io.sql_evaluation import placeholder
+
+        def placed(name: str) -> "exp.Expr":
+            column = trees.column(placeholder(self._empty.columns.index(name)))
+            column.meta["name"] = name
+            return column
+
+        empty = pl.DataFrame([each.alias(placeholder(place)) for place, each in enumerate(self._empty)])
+        return Translation(self._text, empty, dialect, read).of(self._with_columns(placed))
 
     def for_polars(self) -> pl.Expr:
         if self._plain:
@@ -102,6 +145,18 @@ class _Sql:
 def as_sql(expression: Expression, source: Source) -> str | None:
     """The expression for a database that holds the source's columns, if it is SQL."""
     return _Sql(expression, source).written() if isinstance(expression, str) else None
+
+
+def in_dialect(expression: Expression, source: Source, dialect: str) -> "exp.Expr":
+    """The expression on the columns of the source's table. A Polars expression must be a bare column."""
+    text = expression if isinstance(expression, str) else getattr(expression, "text", None)
+    if text is not None:
+        return _Sql(text, source).in_dialect(source, dialect)
+    assert isinstance(expression, pl.Expr)
+    if expression.meta.is_column_selection():
+        names = source.empty(Plan(["result"], [{"result": expression}]).inputs(source.names)).select(expression).columns
+        return source.column_sql(names[0], dialect)
+    raise NotPushed(f"{str(expression)!r} is a Polars expression", 'Write it as SQL text, such as "age >= 18".')
 
 
 def translate(expression: Expression, source: Source, *, condition: bool = False) -> pl.Expr:
@@ -120,4 +175,4 @@ def translate(expression: Expression, source: Source, *, condition: bool = False
             f"where={str(expression)!r} gives {result.dtypes[0]} values, not true or false. "
             'Write a comparison, such as "x = 1".'
         )
-    return translated
+    return twinned(translated, expression) if isinstance(expression, str) else translated

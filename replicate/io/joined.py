@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,12 @@ from replicate.arrays import Integers, count_by
 from replicate.errors import ReplicateError, counted, warn
 from replicate.io.keys import Keys, key_column, require_unchanged
 from replicate.io.plan import Plan, named
-from replicate.io.source import FrameSource, Source
+from replicate.io.source import FrameSource, NotPushed, Source
+
+if TYPE_CHECKING:
+    from sqlglot import exp
+
+_JOIN_THERE = "Join the two tables in a view in the database, and declare the survey on that view."
 
 
 def _common_type(first: pl.DataType, second: pl.DataType) -> pl.DataType | None:
@@ -24,8 +30,13 @@ class JoinedSource(Source):
     """The first source streams. The columns of the second are held in memory, from when they are first read."""
 
     def __init__(self, base: Source, other: Source, on: Mapping[str, str]) -> None:
+        if base.database is not None and base.database.is_remote:
+            raise NotPushed(
+                f"join_replicates matches rows in Python, and those of {base.label} stay in {base.database.title}",
+                _JOIN_THERE,
+            )
         self.base, self._on, self._their_on = base, list(on), list(on.values())
-        self.label, self.ordered = base.label, base.ordered
+        self.label, self.ordered, self.database = base.label, base.ordered, base.database
         taken = {name.casefold() for name in base.names}
         self.joined = [name for name in other.names if name.casefold() not in taken]
         self.names, self._lock, self._loaded = [*base.names, *self.joined], threading.Lock(), pl.DataFrame()
@@ -77,6 +88,12 @@ class JoinedSource(Source):
     @property
     def origin(self) -> Source:
         return self.base.origin
+
+    def table_sql(self) -> NoReturn:
+        raise NotPushed("the replicates were joined in Python", _JOIN_THERE)
+
+    def column_sql(self, name: str, dialect: str, *, as_stored: bool = False) -> "exp.Expr":
+        return self.table_sql() if name in self.joined else self.base.column_sql(name, dialect, as_stored=as_stored)
 
     def _split(self, columns: Sequence[str]) -> tuple[list[str], list[str]]:
         joined = set(self.joined)

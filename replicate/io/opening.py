@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -11,7 +11,25 @@ from replicate.io import stored
 from replicate.io.files.file import File, file
 from replicate.io.files.formats import open_file
 from replicate.io.source import FrameSource, LazySource, Source
-from replicate.io.table import Table, is_duckdb
+from replicate.io.table import Table, is_duckdb, kind_of
+
+if TYPE_CHECKING:
+    from replicate.io.databases.postgres import Postgres
+    from replicate.io.databases.spark import Spark
+
+
+def remote_database(table: Table) -> "Postgres | Spark | None":
+    """The database of a table, unless it is DuckDB."""
+    kind = kind_of(table.connection)
+    if kind == "postgres":
+        from replicate.io.databases.postgres import Postgres
+
+        return Postgres(table.connection)
+    if kind == "spark":
+        from replicate.io.databases.spark import Spark
+
+        return Spark(table.connection)
+    return None
 
 
 def open_source(data: Any) -> Source:
@@ -23,6 +41,8 @@ def open_source(data: Any) -> Source:
         return LazySource(data.clone, "the lazy frame", ordered=False)
     if isinstance(data, str | os.PathLike | File):
         return open_file(data if isinstance(data, File) else file(data))
+    if isinstance(data, Table) and (database := remote_database(data)) is not None:
+        return database.open(data)
     if isinstance(data, Table) or is_duckdb(data, "DuckDBPyRelation"):
         from replicate.io.duckdb_source import DuckDBSource
 

@@ -11,7 +11,7 @@ from functools import partial
 from itertools import accumulate, pairwise
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -19,10 +19,46 @@ from replicate import progress
 from replicate.errors import ReplicateError, first_line
 from replicate.io.plan import Computed, Plan, named
 
+if TYPE_CHECKING:
+    from sqlglot import exp
+
+    from replicate.io.databases.database import Database
+    from replicate.io.databases.view import View
+
 BATCH_ROWS = 262_144
 BATCH_VALUES = 8_000_000
 RESIDENT_BATCH_ROWS = 1_048_576
 _reads: ContextVar[ExitStack | None] = ContextVar("reads", default=None)
+_fetching: ContextVar[str | None] = ContextVar("fetching", default=None)
+
+
+class NotPushed(ReplicateError):
+    """What SQL cannot do. DuckDB then streams its rows to Python, and any other database refuses."""
+
+    def __init__(self, reason: str, way_out: str) -> None:
+        super().__init__(reason, way_out)
+        self.reason, self.way_out = reason, way_out
+
+    def __str__(self) -> str:
+        return f"This cannot be done in SQL: {self.reason}. {self.way_out}"
+
+
+@contextmanager
+def fetching_rows(reason: str = "") -> Iterator[None]:
+    """Read a database's rows: because the user has asked for rows, or from DuckDB for a `reason` that results give."""
+    token = _fetching.set(reason)
+    try:
+        yield
+    finally:
+        _fetching.reset(token)
+
+
+def may_fetch_rows() -> bool:
+    return _fetching.get() is not None
+
+
+def why_rows_are_fetched() -> str | None:
+    return _fetching.get()
 
 
 @contextmanager
@@ -53,6 +89,8 @@ class Source(ABC):
     reads_quickly = False  # whether reading again costs no more than reading a copy would
     frame: pl.DataFrame | None = None  # the rows, if they are in memory
     labels: Mapping[str, Mapping[Any, str]] = MappingProxyType({})  # by column, the label of each code
+    database: "Database | None" = None  # where queries on the rows can run
+    table_parts: Sequence[str] | None = None  # the name of their table there, if they have one
 
     @abstractmethod
     def empty(self, columns: Sequence[str]) -> pl.DataFrame:
@@ -76,7 +114,38 @@ class Source(ABC):
             if not rows:
                 yield plan.apply(self.empty(plan.inputs(self.names)).lazy()).collect()
 
+    def table_sql(self) -> "exp.Expr":
+        """What follows FROM, for a source with a database."""
+        raise NotImplementedError
+
+    def column_sql(self, name: str, dialect: str, *, as_stored: bool = False) -> "exp.Expr":
+        """A column, from those of the table. `as_stored` keeps a type that would be read as another."""
+        from replicate.io.databases.trees import stored_column
+
+        return stored_column(name)
+
+    def rows_sql(self, dialect: str) -> "exp.Expr | None":
+        """The condition that picks its rows from the table's."""
+        return None
+
+    def view(self, columns: Sequence[str]) -> "View | None":
+        """The source as SQL, or None if these columns are to be read as rows."""
+        if self.database is None:
+            return None
+        from replicate.io.databases.view import View
+
+        view = View(self)
+        try:
+            view.select({f"c{place}": view.value(name) for place, name in enumerate(columns)})
+        except NotPushed:
+            if self.database.is_remote and not may_fetch_rows():
+                raise
+            return None
+        return view
+
     def count_rows(self) -> int:
+        if (view := self.view([])) is not None:
+            return int(view.tally([])["rows"].sum())
         return sum(batch.height for batch in self.batches(Plan([], numbers=self.names[:1])))
 
     @property

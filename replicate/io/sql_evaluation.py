@@ -3,6 +3,8 @@
 Polars reads SQL too, but its integers wrap around, and it rounds and casts in its own way.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -18,6 +20,14 @@ def _database() -> Any:
     return duckdb.connect(config={"enable_external_access": False, "autoload_known_extensions": False})
 
 
+@contextmanager
+def evaluating(rows: pl.DataFrame) -> Iterator[Any]:
+    """A cursor that knows a frame as `rows`."""
+    with _database().cursor() as cursor:
+        cursor.register("rows", rows.to_arrow())
+        yield cursor
+
+
 def placeholder(place: int) -> str:
     return f"column{place}"
 
@@ -27,8 +37,7 @@ def evaluated_by_duckdb(text: str, sql: str, empty: pl.DataFrame) -> pl.Expr:
 
     def evaluate(rows: pl.DataFrame) -> pl.Series:
         try:
-            with _database().cursor() as cursor:
-                cursor.register("rows", rows.to_arrow())
+            with evaluating(rows) as cursor:
                 result = pl.DataFrame(cursor.sql(f"SELECT {sql} FROM rows").to_arrow_table())
         except duckdb.Error as error:
             advice = " Cast a column to DOUBLE first." if isinstance(error, duckdb.OutOfRangeException) else ""

@@ -1,0 +1,1 @@
+"""Tables in DuckDB, PostgreSQL and Spark: their connections, and their columns as SQL."""

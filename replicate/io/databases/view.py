@@ -1,0 +1,159 @@
+"""A source's columns as SQL: as keys, as numbers and in conditions, with the meaning that they have in Python."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NoReturn
+
+import polars as pl
+from sqlglot import exp
+
+from replicate.errors import ReplicateError
+from replicate.io.databases import trees
+from replicate.io.databases.database import Database, Schema, Uploads
+from replicate.io.databases.trees import Tree, sql
+from replicate.io.expressions import Expression, in_dialect, translate
+from replicate.io.keys import key_column
+from replicate.io.numbers import MISSING_MARKS, as_numbers, is_text, refuse_variable
+from replicate.io.source import Source
+
+_NUMBER = r"^[+-]?(([0-9]+[.]?[0-9]*|[.][0-9]+)(e[+-]?[0-9]+)?|inf|infinity|nan)$"
+_FAULTS = {
+    "is missing": ":x IS NULL",
+    "is infinite": "ABS(:x) = :infinity",
+    "is negative": ":x < 0",
+    "is missing or negative": ":x IS NULL OR :x < 0",
+}
+
+
+class View:
+    """In the dialect of the source's database, unless another is named."""
+
+    def __init__(self, source: Source, dialect: str | None = None, table: Tree | None = None) -> None:
+        self.source, self._table = source, table
+        self.dialect = dialect or self.database.dialect
+        self._empty: dict[str, pl.Series] = {}
+        self._values: dict[str, Tree] = {}
+        self._readable: set[str] = set()
+        self._conditions: dict[str, Tree] = {}
+
+    @property
+    def database(self) -> Database:
+        assert self.source.database is not None
+        return self.source.database
+
+    def look_up(self, names: Iterable[str]) -> None:
+        """The types of many columns at once."""
+        if fresh := [name for name in dict.fromkeys(names) if name not in self._empty]:
+            self._empty.update({each.name: each for each in self.source.empty(fresh)})
+
+    def empty(self, name: str) -> pl.Series:
+        self.look_up([name])
+        return self._empty[name]
+
+    def value(self, name: str) -> Tree:
+        if name not in self._values:
+            self._values[name] = self.source.column_sql(name, self.dialect)
+        return self._values[name]
+
+    def key(self, name: str) -> Tree:
+        """NaN is missing, like null, and text is told apart by its bytes."""
+        empty = key_column(self.empty(name).to_frame(), name)
+        if empty.dtype.is_float():
+            return trees.without_nan(self.value(name), self.dialect)
+        if empty.dtype == pl.Null:
+            return trees.cast(self.value(name), "TEXT")
+        return (
+            trees.bytewise(trees.cast(self.value(name), "TEXT"), self.dialect) if is_text(empty) else self.value(name)
+        )
+
+    def key_types(self, names: Sequence[str], prefix: str = "key") -> dict[str, pl.DataType]:
+        self.look_up(names)
+        return {f"{prefix}{place}": self.empty(name).dtype for place, name in enumerate(names)}
+
+    def _trimmed(self, name: str) -> Tree:
+        return exp.Trim(this=trees.cast(self.value(name), "TEXT"), expression=trees.text(" \t\r\n"))
+
+    def _is_number(self, name: str) -> Tree:
+        # Each database would cast some text that the others refuse, such as '1_000' or '1d'.
+        return exp.RegexpLike(this=exp.Lower(this=self._trimmed(name)), expression=trees.text(_NUMBER))
+
+    def float(self, name: str) -> Tree:
+        """The column as 64-bit floats, so that no product overflows. What is missing is null or NaN."""
+        empty = self.empty(name)
+        if not empty.dtype.is_numeric():
+            as_numbers(empty)  # refuses dates and the like
+        if is_text(empty):
+            return sql("CASE WHEN :fits THEN CAST(:x AS DOUBLE) END", fits=self._is_number(name), x=self._trimmed(name))
+        if empty.dtype == pl.Boolean:
+            return sql("CAST(CAST(:x AS INT) AS DOUBLE)", x=self.value(name))
+        return trees.cast(self.value(name), "DOUBLE")
+
+    def number(self, name: str) -> Tree:
+        """The same, with null for all that is missing."""
+        empty, value = self.empty(name), self.float(name)
+        return trees.without_nan(value, self.dialect) if empty.dtype.is_float() or is_text(empty) else value
+
+    def unreadable(self, name: str) -> Tree | None:
+        """Whether a row holds text that is neither a number nor a mark for a missing one; None if none can."""
+        if not is_text(self.empty(name)):
+            return None
+        marked = exp.In(this=self._trimmed(name), expressions=[trees.text(mark) for mark in MISSING_MARKS])
+        return sql("NOT (:fits OR :marked)", fits=self._is_number(name), marked=marked)
+
+    def require_numbers(self, name: str) -> None:
+        """For a variable. A column of text costs a scan."""
+        if name not in self._readable and (unreadable := self.unreadable(name)) is not None:
+            if self.fetch(self.select({"one": sql("1")}, unreadable).limit(1), {"one": pl.Int64}).height:
+                refuse_variable(self.source, name)
+            self._readable.add(name)
+
+    def condition(self, expression: Expression) -> Tree:
+        """True, false or null."""
+        if not isinstance(expression, str):
+            return in_dialect(translate(expression, self.source, condition=True), self.source, self.dialect)
+        if expression not in self._conditions:
+            translate(expression, self.source, condition=True)
+            self._conditions[expression] = in_dialect(expression, self.source, self.dialect)
+        return self._conditions[expression]
+
+    def select(self, columns: Mapping[str, Tree], where: Tree | None = None) -> exp.Select:
+        table = self.source.table_sql() if self._table is None else self._table.copy()
+        return trees.select(columns, table, trees.DATA, where=trees.all_of([self.source.rows_sql(self.dialect), where]))
+
+    def fetch(self, query: Tree, schema: Schema, uploads: Uploads | None = None) -> pl.DataFrame:
+        return self.database.fetch(query, schema, uploads or {})
+
+    def _keys(self, names: Sequence[str]) -> dict[str, Tree]:
+        return {key: self.key(name) for key, name in zip(self.key_types(names), names, strict=True)}
+
+    def tally(self, names: Sequence[str]) -> pl.DataFrame:
+        """The distinct rows of some columns, as key0, key1 and so on, and how many rows each has."""
+        keys = self._keys(names)
+        query = trees.select({"n": sql("COUNT(*)")}, self.select(keys or {"one": sql("1")}), by=keys)
+        return self.fetch(query, {**self.key_types(names), "rows": pl.Int64}).filter(pl.col("rows") > 0)
+
+    def firsts(self, parts: Sequence[str], order: Sequence[str]) -> pl.DataFrame:
+        """For each combination of `parts`, those and the first values of `order`; or a row that lacks one."""
+        keys = self._keys([*parts, *order])
+        names, sorting = list(keys)[: len(parts)], list(keys)[len(parts) :]
+        complete = trees.all_of(sql(":x IS NOT NULL", x=trees.column(name)) for name in sorting)
+        assert complete is not None
+        place = trees.over(sql("ROW_NUMBER()"), names, [complete, *map(trees.column, sorting)])
+        numbered = trees.select({"place": place}, self.select(keys), keep=True)
+        query = trees.select({key: trees.column(key) for key in keys}, numbered, where=sql("place = 1"))
+        return self.fetch(query, self.key_types([*parts, *order]))
+
+    def refuse(self, name: str, subject: str, faults: Sequence[str], way_out: str, *, as_key: bool) -> NoReturn:
+        """Refuse a column that is known to have a fault. A table's rows have no order, so none is the first."""
+        value, infinity = self.key(name) if as_key else self.number(name), trees.double(float("inf"))
+        for phrase in faults:
+            test = sql(_FAULTS[phrase], x=value, infinity=infinity) if phrase in _FAULTS else self.unreadable(name)
+            if test is None:
+                continue
+            shown = {"faulty": test, "shown": trees.cast(self.value(name), "TEXT")}
+            parts = "COUNT(*)", "COUNT(CASE WHEN faulty THEN 1 END)", "MIN(CASE WHEN faulty THEN shown END)"
+            query = trees.select({f"c{place}": sql(part) for place, part in enumerate(parts)}, self.select(shown))
+            rows, count, example = self.fetch(query, {"rows": pl.Int64, "count": pl.Int64, "shown": pl.String}).row(0)
+            if count:
+                seen = "" if example is None else f" (such as {example!r})"
+                raise ReplicateError(f"{subject} {phrase} in {count:,} of {rows:,} rows{seen}. {way_out}")
+        raise ReplicateError(f"{subject} changed while it was being read. Run this again on data that stands still.")
