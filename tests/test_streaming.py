@@ -20,7 +20,7 @@ WEIGHTS = weight_matrix(rp.Survey(PLAIN, **DESIGN).with_replicates(rp.brr(fay=0.
 DATA = with_columns_of(PLAIN, WEIGHTS)
 REPLICATES = {f"r{number + 1}" for number in range(WEIGHTS.shape[1])}
 SUPPLIED = {"weight": "w", "replicates": "r[0-9]+", "method": "brr", "fay": 0.5}
-STREAMED = ["parquet", "csv", "glob", "lazy", "relation"]
+STREAMED = ["parquet", "csv", "glob", "lazy"]
 
 
 @dataclass
@@ -169,7 +169,7 @@ def test_writing_holds_a_block_of_weights_at_a_time(monkeypatch, tmp_path, name)
     assert written.equals(rp.Survey(frame, **DESIGN).with_replicates(generator).to_polars())
 
 
-@pytest.mark.parametrize("engine", STREAMED)
+@pytest.mark.parametrize("engine", [*STREAMED, "relation"])
 def test_writing_to_duckdb_reads_in_batches(monkeypatch, tmp_path, reads, engine):
     monkeypatch.setattr(source, "BATCH_ROWS", 50)
     connection = duckdb.connect()

@@ -1,7 +1,8 @@
 """The options that say how to read the data."""
 
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,12 +16,53 @@ from replicate.errors import ReplicateError, first_line
 DUCKDB_SUFFIXES = (".duckdb", ".ddb", ".db")
 
 
+def is_url(place: str | Path) -> bool:
+    return str(place).lower().startswith(("postgresql://", "postgres://"))
+
+
 def is_database(path: str | Path) -> bool:
-    return Path(path).suffix.lower() in DUCKDB_SUFFIXES
+    return is_url(path) or Path(path).suffix.lower() in DUCKDB_SUFFIXES
+
+
+def without_urls(text: str) -> str:
+    """A URL may hold a password anywhere, and one that is malformed does not tell where."""
+    return re.sub(r"(?i)(postgres(?:ql)?[+a-z0-9]*:/+)\S+", r"\1...", text)
+
+
+@contextmanager
+def _connect_to_postgres(url: str, *, read_only: bool) -> Iterator[Any]:
+    try:
+        import psycopg
+    except ImportError as error:
+        raise ReplicateError("PostgreSQL needs psycopg: pip install 'replicate-survey[postgres]'.") from error
+    # The library's messages quote what it takes for the host or the port, which may then be part of the password.
+    authority, _, path = url.partition("://")[2].partition("/")
+    try:
+        if authority.count("@") > 1 or "@" in (
+            path if ":" in authority and "@" not in authority else path.partition("?")[0]
+        ):
+            raise psycopg.ProgrammingError
+        psycopg.conninfo.conninfo_to_dict(url)
+    except psycopg.Error:
+        raise ReplicateError(
+            "The PostgreSQL URL is malformed. Write postgresql://user@host/database, and give the password in "
+            "PGPASSWORD or ~/.pgpass, or percent-encode it."
+        ) from None
+    try:
+        connection = psycopg.connect(url, autocommit=True)
+    except psycopg.Error as error:
+        raise ReplicateError(f"Cannot connect to PostgreSQL: {without_urls(first_line(error))}.") from None
+    with closing(connection):
+        connection.read_only = read_only
+        yield connection
 
 
 @contextmanager
 def connect(path: str | Path, *, read_only: bool) -> Iterator[Any]:
+    if is_url(path):
+        with _connect_to_postgres(str(path), read_only=read_only) as connection:
+            yield connection
+        return
     import duckdb
 
     try:
@@ -38,7 +80,7 @@ class Reading:
     Parameters
     ----------
     table
-        The table to read, if the data is a DuckDB file.
+        The table to read, if the data is a DuckDB file or a PostgreSQL URL.
     separator
         The character between the cells of a text file, or tab. The default is to detect it.
     decimal
@@ -67,13 +109,16 @@ class Reading:
     @contextmanager
     def opened(self, data: str, *, writable: bool = False) -> Iterator[rp.File | rp.Table]:
         if is_database(data) != (self.table is not None):
-            raise ReplicateError("A DuckDB file (.duckdb) needs --table NAME, and --table needs such a file.")
+            raise ReplicateError(
+                "A DuckDB file (.duckdb) or a postgresql:// URL needs --table NAME, "
+                "and --table needs such a file or URL."
+            )
         names = (field.name for field in fields(Reading) if field.name != "table")
         options = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         if self.table is None:
             yield rp.file(data, **options)
         elif options:
-            raise ReplicateError(f"{next(iter(options))}= does not apply to a DuckDB file. Leave it out.")
+            raise ReplicateError(f"{next(iter(options))}= does not apply to a database. Leave it out.")
         else:
             with connect(data, read_only=not writable) as connection:
                 yield rp.table(connection, self.table)

@@ -54,7 +54,7 @@ class _Distance(LocalTerm):
         return np.append(self.of_values, 0.0).take(self.distribution.locate(batch))
 
 
-def _sums_at(keys: Integers, values: Floats, wanted: Integers) -> Floats:
+def sums_at(keys: Integers, values: Floats, wanted: Integers) -> Floats:
     """The sums of `values` by sorted keys, looked up at `wanted`; 0 for a key that does not occur."""
     runs = Runs.of_equal(keys)
     places = np.searchsorted(keys[runs.starts], wanted)
@@ -88,9 +88,9 @@ def _deletion_deviations(rows: Rows, bins: Bins, distance: _Distance, factors: D
     raising = weights * added * (2 * in_group + added * in_stratum)
     dropping = weights * (1 + added) * ((1 + added) * in_replicate - 2 * in_group - 2 * added * in_stratum)
     offsets = draws.groups.index * strata.size
-    return _sums_at(
+    return sums_at(
         stratum_keys[by_stratum], raising[by_stratum], offsets + factors.replicates.index[draws.replicate]
-    ) + _sums_at(replicate_keys[by_replicate], dropping[by_replicate], offsets + draws.replicate)
+    ) + sums_at(replicate_keys[by_replicate], dropping[by_replicate], offsets + draws.replicate)
 
 
 def pair_totals(

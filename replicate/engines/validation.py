@@ -1,14 +1,15 @@
 """Checks on weights and variables. A pass notices a fault cheaply; the column is then read again to describe it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import numpy as np
 import polars as pl
 
 from replicate.arrays import Flags, Numbers
 from replicate.errors import ReplicateError, warn
-from replicate.io.numbers import NotNumbers, as_numbers, refuse_rows, unreadable
+from replicate.io.numbers import NotNumbers, as_numbers, refuse_column, refuse_variable, unreadable
 from replicate.io.plan import Plan
 from replicate.io.source import Source
 
@@ -19,21 +20,12 @@ _NOT_FINITE: dict[str, Callable[[pl.Series], Flags]] = {
 }
 
 
-def _column(source: Source, name: str) -> Iterator[pl.Series]:
-    return (batch.get_column(name) for batch in source.batches(Plan([name])))
-
-
 def checked_numbers(source: Source, frame: pl.DataFrame, name: str) -> Numbers:
     try:
         return as_numbers(frame.get_column(name))
     except NotNumbers:
         pass
-    refuse_rows(
-        _column(source, name),
-        f"Column {name!r}",
-        {"is not a number": unreadable},
-        "For categories use proportion(); otherwise correct those values, or make them null with with_columns.",
-    )
+    refuse_variable(source, name)
 
 
 def weights_or_nan(column: pl.Series) -> Numbers:
@@ -50,8 +42,13 @@ def checked_weights(source: Source, frame: pl.DataFrame, name: str) -> tuple[Num
     least = float(weights.min(initial=1))
     if least >= 0 and (weights.dtype.kind == "i" or weights.max(initial=0) < np.inf):
         return weights, least
-    refuse_rows(
-        _column(source, name),
+    refuse_weight(source, name)
+
+
+def refuse_weight(source: Source, name: str) -> NoReturn:
+    refuse_column(
+        source,
+        name,
         f"Weight {name!r}",
         {**_NOT_FINITE, "is negative": lambda column: as_numbers(column) < 0},
         "Give a row that should not count the weight 0, or filter those rows out first.",
@@ -68,15 +65,15 @@ def check_replicate_columns(source: Source, suspects: Sequence[str]) -> None:
         return
     faulty = next(filter(None, (not_finite(batch, suspects) for batch in source.batches(Plan(suspects)))), None)
     if faulty:
-        refuse_rows(
-            _column(source, faulty[0]),
-            f"Replicate weight {faulty[0]!r}",
-            _NOT_FINITE,
-            "If the replicate file was joined, check its keys; otherwise filter those rows out first.",
-        )
+        refuse_replicate(source, faulty[0])
 
 
-def _fault_of_scale(replicate: float, weight: float, are_factors: bool) -> str | None:
+def refuse_replicate(source: Source, name: str) -> NoReturn:
+    way_out = "If the replicate file was joined, check its keys; otherwise filter those rows out first."
+    refuse_column(source, name, f"Replicate weight {name!r}", _NOT_FINITE, way_out)
+
+
+def fault_of_scale(replicate: float, weight: float, are_factors: bool) -> str | None:
     """Compare the mean replicate value with what it should be, and with what the other argument would expect."""
     expected, other = (1.0, weight) if are_factors else (weight, 1.0)
     if not 0 < replicate < math.inf:
@@ -101,7 +98,7 @@ def check_replicate_scale(
             continue
         means = [weights_or_nan(frame.get_column(name))[::step].mean(dtype=np.float64) for name in columns]
         replicate, weight = float(np.mean(means)), float(weights[::step].mean(dtype=np.float64))
-        fault = _fault_of_scale(replicate, weight, are_factors)
+        fault = fault_of_scale(replicate, weight, are_factors)
         if fault is None:
             return True
     seen = f"The {len(columns)} columns from {columns[0]!r} on average {replicate:.4g}"

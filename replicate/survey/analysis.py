@@ -8,14 +8,16 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Integers
+from replicate.design.counted import LACKING_IDENTITY
 from replicate.design.declaration import Declaration
 from replicate.engines.requests import Levels, Request, Tally
 from replicate.hypotheses.base import Hypothesis
+from replicate.hypotheses.chi_square import ChiSquare
 from replicate.io.keys import Keys
 from replicate.results.groups import group_columns
 from replicate.results.joint import Part
 from replicate.results.outcome import tabulate
-from replicate.results.tests import SCHEMA
+from replicate.results.tests import SCHEMA, TestRow
 from replicate.statistics.base import Statistic
 from replicate.statistics.scope import Scope
 from replicate.statistics.steps import Answers, Steps, both
@@ -34,7 +36,7 @@ class Analysis:
     def __init__(self, sample: Sample, ways: Ways, declaration: Declaration, call: Call, by: tuple[str, ...]) -> None:
         self._declaration, self._ways, self._call, self._by = declaration, ways, call, by
         self._sample = replace(sample, source=call.with_its_names(sample.source))
-        self._passes = Passes(self._sample, ways, declaration, by, call.where)
+        self._passes = Passes(self._sample, ways, declaration, by, call.where, call)
         # `align` sets these, for one analysis as for several.
         self._peers, self._levels, self._labels = list[Analysis](), dict[Request[Any], Any](), list[pl.Series]()
 
@@ -81,27 +83,41 @@ class Analysis:
     def estimates(self, *, deff: bool, compared: bool) -> tuple[pl.DataFrame, list[Part]]:
         """Rows by group, then by statistic, then by term, then by method."""
         call, groups = self._call, self._passes.rows.group_count
-        scopes = self._passes.scopes(call.level, deff, call.labels)
-        tasks = [[_evaluate(each, scope, compared) for each in call.statistics] for scope in scopes]
-        done = [each for by_way in zip(*self._passes.run(tasks, self._aligned), strict=True) for each in by_way]
+
+        def evaluate() -> list[list[tuple[Part, pl.DataFrame]]]:
+            scopes = self._passes.scopes(call.level, deff, call.labels)
+            tasks = [[_evaluate(each, scope, compared) for each in call.statistics] for scope in scopes]
+            return self._passes.run(tasks, self._aligned)
+
+        done = [each for by_way in zip(*self._passes.with_room(evaluate), strict=True) for each in by_way]
+        if not compared:
+            self._passes.count_overlaps([part.domain for part, _ in done if part.domain is not None])
         frames, order, start = [frame for _, frame in done], [], 0
-        for frame in frames[:: len(scopes)]:
+        for frame in frames[:: len(self._ways)]:
             # Each frame is by term, with its groups varying fastest.
-            places = np.arange(start, start := start + frame.height * len(scopes)).reshape(len(scopes), -1, groups)
+            places = np.arange(start, start := start + frame.height * len(self._ways)).reshape(
+                len(self._ways), -1, groups
+            )
             order.append(places.T.reshape(groups, -1))
         stacked = frames[0] if len(frames) == 1 else pl.concat(frames, how="diagonal", rechunk=True)
-        ordered = stacked if groups == len(scopes) == 1 else stacked[np.hstack(order).ravel()]
+        ordered = stacked if groups == len(self._ways) == 1 else stacked[np.hstack(order).ravel()]
         return self._labelled(ordered), [part for part, _ in done]
 
     def tests(self, hypothesis: Hypothesis, *, compared: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The tests, and their generalized design effects."""
-        tasks = [[hypothesis._test(scope)] for scope in self._passes.scopes(labels=self._call.labels)]
-        by_method = [found for (found,) in self._passes.run(tasks, self._aligned)]
+
+        def evaluate() -> list[list[Any]]:
+            tasks = [[hypothesis._test(scope)] for scope in self._passes.scopes(labels=self._call.labels)]
+            return self._passes.run(tasks, self._aligned)
+
+        by_method = [found for (found,) in self._passes.with_room(evaluate)]
         generators = [None if way is None else way.label for way in self._ways]
         rows, labels = [], []
         for group in zip(*by_method, strict=True):
             rows += [group[0].unadjusted, *(row for tests in group for row in tests.adjusted)]
             labels += [None, *(label for label, tests in zip(generators, group, strict=True) for _ in tests.adjusted)]
+            if self._passes.is_counted and not any(self._ways) and not compared and isinstance(hypothesis, ChiSquare):
+                rows.append(TestRow("fay", "replication", note=f"no test: {LACKING_IDENTITY}; name one as psu="))
         frame = pl.DataFrame(rows, schema=SCHEMA, orient="row")
         if compared:
             frame.insert_column(2, pl.Series("generator", labels, dtype=pl.String))

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from replicate.design.counted import CountedUnits
 from replicate.design.declaration import Declaration
 from replicate.design.supplied import SuppliedReplicates
 from replicate.engines.requests import unadjusted
 from replicate.errors import warn
 from replicate.generators.base import first_stage_caveat
 from replicate.hypotheses.base import Hypothesis
+from replicate.io.source import NotPushed, why_rows_are_fetched
 from replicate.results.estimates import Estimates
 from replicate.results.groups import with_overall
 from replicate.results.joint import Joint, Part
@@ -23,6 +25,7 @@ from replicate.survey.call import Call
 from replicate.survey.passes import Ways
 from replicate.survey.sample import Sample
 from replicate.survey.summary import footnote
+from replicate.variances.counted import CountedLinearization
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class Answering:
     def _caption(self, title: str, level: float | None) -> Caption:
         where = None if self.call.where is None else str(self.call.where.expression)
         text = footnote(self.declaration, self.samples[0][1], where, len(self.samples), level)
+        if reason := why_rows_are_fetched():
+            text += f" The rows were read from DuckDB into Python, since {reason}."
         return Caption(title, " ".join([text, *(f"{each}." for each in self.call.method_texts)]), len(self.call.by))
 
     def _tables(self, by: tuple[str, ...], deff: bool) -> list[tuple[pl.DataFrame, list[Part]]]:
@@ -61,12 +66,18 @@ class Answering:
         title = "Comparison of methods" if self.compared else f"Estimates by {label}"
         caption = self._caption(f"{title}, {100 * level:g}% intervals", level)
         presentation = Presentation(level, precision, len(ways) if self.compared else None)
+        database, units = self.samples[0][0].source.database, self.samples[0][0].units
+        if overall and by and isinstance(units, CountedUnits) and database is not None and not database.is_remote:
+            raise NotPushed("overall rows covary with the groups through rows that are their own PSUs", "")
         groups = self._tables(by, deff or precision)
         wholes = self._tables((), deff or precision) if overall and by else [None] * len(groups)
         results = []
         for (frame, parts), whole in zip(groups, wholes, strict=True):
             blocks = [parts] if frame.height else []
             if whole is not None:
+                for part in whole[1]:
+                    if isinstance(part.value.method, CountedLinearization):
+                        part.value.method.is_overall = True
                 frame, blocks = with_overall(frame, whole[0], len(by)), [*blocks, whole[1]]
             joint = Joint(blocks) if blocks and not self.compared else None
             results.append(Estimates(frame, caption, presentation, joint))

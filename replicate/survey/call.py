@@ -54,10 +54,10 @@ class Call:
         self.by = as_names("by", by)
         self.where = None if where is None else Condition.of(where)
         self._parts = [part for statistic in self.statistics for part in statistic._walk()]
-        self._leaves = [part for part in self._parts if isinstance(part, Descriptive)]
+        self.leaves = [part for part in self._parts if isinstance(part, Descriptive)]
         # Whether it fits a model to the rows, step by step.
-        self.refits = subject._refits if isinstance(subject, Hypothesis) else any(leaf.refits for leaf in self._leaves)
-        written = [*self.by, *(name for leaf in self._leaves for name in leaf.uses)]
+        self.refits = subject._refits if isinstance(subject, Hypothesis) else any(leaf.refits for leaf in self.leaves)
+        written = [*self.by, *(name for leaf in self.leaves for name in leaf.uses)]
         written += subject._columns if isinstance(subject, Hypothesis) else ()
         self._actual = dict(zip(written, resolve_names(written, [*source.names, *declaration.plausible]), strict=True))
 
@@ -77,7 +77,7 @@ class Call:
         source = self._source
         if self._declaration.plausible:
             source = source.with_columns(versions(self._declaration.plausible, source)[0])
-        if any(leaf.reads_every_column for leaf in self._leaves):
+        if any(leaf.reads_every_column for leaf in self.leaves):
             return source.names
         conditions = [self.where, *(part.condition for part in self._parts if isinstance(part, Restricted))]
         plans = [Plan([], keep=translate(each.expression, source)) for each in conditions if each is not None]
@@ -94,10 +94,10 @@ class Call:
 
     @property
     def method_texts(self) -> list[str]:
-        return list(dict.fromkeys(text for leaf in self._leaves if (text := leaf.method_text())))
+        return list(dict.fromkeys(text for leaf in self.leaves if (text := leaf.method_text())))
 
     def require_linearizable(self) -> None:
-        for leaf in self._leaves:
+        for leaf in self.leaves:
             if reason := leaf.why_not_linearized():
                 raise ReplicateError(
                     f"Cannot linearize {leaf!r}: {reason}. Use replication, as in .with_replicates(rp.bootstrap(500))."

@@ -60,6 +60,15 @@ class Materializer:
                 "Rename or drop those columns before declaring the survey."
             )
 
+    @property
+    def schema(self) -> dict[str, pl.DataType]:
+        """Of the columns before the replicate weights."""
+        types = self.sample.source.empty(self.kept).schema
+        schema = {name: types[name] for name in self.kept}
+        if self.adjusted is not None:
+            schema |= {self.adjusted: pl.Float64()} | ({} if self.base is None else {self.base: types[self.adjusted]})
+        return schema
+
     def description(self) -> str:
         replicates, written, units = unadjusted(self.replicates), None, self._counted
         if isinstance(replicates, GeneratedReplicates):

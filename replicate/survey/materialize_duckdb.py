@@ -1,23 +1,24 @@
 """Replicate weights into a DuckDB table: the factors are uploaded, and the rows are joined to them there."""
 
-import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import duckdb
 import numpy as np
 import polars as pl
+from sqlglot import exp
 
 from replicate.arrays import blocks
 from replicate.design.declaration import Declaration
 from replicate.design.supplied import SuppliedReplicates
 from replicate.errors import ReplicateError, listing
 from replicate.generators.base import GeneratedReplicates
-from replicate.io.duckdb_source import DuckDBSource, find_comment, querying
+from replicate.io.databases.database import Contents, Uploads, refuse_existing, scratch_name
+from replicate.io.duckdb_source import RELATION, DuckDB, DuckDBSource, find_comment, querying
 from replicate.io.plan import named, unused_name
 from replicate.io.source import Source
-from replicate.io.table import Table, quote
+from replicate.io.table import Table, literal, quote
 from replicate.survey.materialize import Materializer
 
 
@@ -43,8 +44,8 @@ class _Workspace:
     def __init__(self, connection: Any, stack: ExitStack) -> None:
         self.connection, self._stack = connection, stack
 
-    def _name(self, drop: Callable[[str], Any]) -> str:
-        name = f"replicate_{uuid.uuid4().hex}"
+    def _name(self, drop: Callable[[str], Any], name: str | None = None) -> str:
+        name = name or scratch_name()
 
         def tidy() -> None:
             with suppress(duckdb.Error):  # a failed transaction takes them with it
@@ -53,8 +54,8 @@ class _Workspace:
         self._stack.callback(tidy)
         return name
 
-    def view(self, data: Any) -> str:
-        name = self._name(self.connection.unregister)
+    def view(self, data: Any, name: str | None = None) -> str:
+        name = self._name(self.connection.unregister, name)
         self.connection.register(name, data)
         return name
 
@@ -75,9 +76,6 @@ class _Writer:
         replicates = materializer.replicates
         self._generated = replicates if isinstance(replicates, GeneratedReplicates) else None
         self._position, self._psu = (unused_name(name, materializer.sample.source.names) for name in ("row", "unit"))
-        lowered = [name.lower() for name in materializer.kept]
-        if alike := [name for name in materializer.kept if lowered.count(name.lower()) > 1]:
-            raise ReplicateError(f"DuckDB cannot tell the columns {listing(alike)} apart. Rename one of them.")
 
     def _upload_factors(self, generated: GeneratedReplicates, keys: pl.DataFrame, psus: Any) -> str:
         names, table = self._materializer.names, self._workspace.table()
@@ -106,26 +104,14 @@ class _Writer:
         order = f"ORDER BY data.{quote(self._position)}" if join else ""
         return f"SELECT {', '.join(columns)} FROM {numbered} {join} {order}"
 
-    def from_inside(self, source: DuckDBSource, rows: str, create: str, name: str) -> None:
-        """The rows stay in DuckDB; only their weights and design columns are read, to be checked and numbered."""
-        expected, join = sum(batch.size for batch in self._materializer.checked_batches(())), ""
-        if self._generated is not None:
-            units = self._generated.units
-            if units.design.psu:
-                keys, types = units.psu_identifiers(), dict(zip(source.names, source.relation.dtypes, strict=True))
-                pairs = zip(units.design.identifiers, keys.columns, strict=False)
-                on = " AND ".join(f"data.{quote(own)} = CAST(factors.{key} AS {types[own]})" for own, key in pairs)
-                psus = np.arange(keys.height)
-            else:
-                keys, psus = pl.DataFrame({"position": np.arange(len(units))}), units.numbering
-                on = f"data.{quote(self._position)} = factors.position"
-            join = f"JOIN {self._upload_factors(self._generated, keys, psus)} AS factors ON {on}"
-        [(written,)] = self._workspace.connection.execute(f"{create} {name} AS {self._query(rows, join)}").fetchall()
-        if written != expected:
-            raise ReplicateError(
-                f"Joining the factors gave {written:,} rows from {expected:,}: DuckDB matches the design columns "
-                "differently, perhaps by a collation. Cast them to plain text or integers."
-            )
+    def by_position(self, rows: str, create: str, name: str) -> None:
+        """Rows that are their own PSUs are read to be numbered, and keep their types by being joined in DuckDB."""
+        assert self._generated is not None
+        count = sum(batch.size for batch in self._materializer.checked_batches(()))
+        keys = pl.DataFrame({"position": np.arange(count)})
+        factors = self._upload_factors(self._generated, keys, self._generated.units.numbering)
+        join = f"JOIN {factors} AS factors ON data.{quote(self._position)} = factors.position"
+        self._workspace.connection.execute(f"{create} {name} AS {self._query(rows, join)}")
 
     def from_outside(self, create: str, name: str) -> None:
         materializer, generated, join = self._materializer, self._generated, ""
@@ -143,14 +129,52 @@ class _Writer:
         self._workspace.load(frames(), create, name, lambda view: self._query(view, join))
 
 
-def _view_if_on_connection(source: Source, workspace: _Workspace) -> str | None:
+def _view_if_on_connection(source: Source, workspace: _Workspace, name: str | None = None) -> str | None:
     if isinstance(source, DuckDBSource):
         with suppress(duckdb.InvalidInputException):  # the relation is on another connection
-            return workspace.view(source.relation)
+            return workspace.view(source.relation, name)
     return None
 
 
-def write_table(
+def _require_free(table: Table, overwrite: bool) -> str:
+    if not overwrite and find_comment(table)[0]:
+        raise refuse_existing(table)
+    return "CREATE OR REPLACE TABLE" if overwrite else "CREATE TABLE"
+
+
+def _describe(table: Table, description: str) -> None:
+    table.connection.execute(f"COMMENT ON TABLE {table._sql} IS {literal(description)}")
+
+
+def _require_distinct(names: Sequence[str]) -> None:
+    lowered = [name.lower() for name in names]
+    if alike := [name for name in names if lowered.count(name.lower()) > 1]:
+        raise ReplicateError(f"DuckDB cannot tell the columns {listing(alike)} apart. Rename one of them.")
+
+
+def write_inside(
+    source: Source, query: Callable[[], tuple[exp.Select, Uploads, Contents]], table: Table, *, overwrite: bool
+) -> bool:
+    """By one query, if the rows are on the table's connection."""
+    connection, origin = table.connection, source.origin
+    if not isinstance(origin, DuckDBSource):
+        return False
+    with querying(f"write table {table.name!r}"), ExitStack() as stack:
+        create = _require_free(table, overwrite)
+        if origin.database.connection is not connection and (
+            origin.table_parts or _view_if_on_connection(origin, _Workspace(connection, stack), RELATION) is None
+        ):
+            return False
+        rows, uploads, contents = query()
+        _require_distinct(list(contents.kept))
+        with DuckDB(connection).uploaded(uploads), _transaction(connection):
+            [(written,)] = connection.execute(f"{create} {table._sql} AS {rows.sql('duckdb', copy=False)}").fetchall()
+            contents.require_rows(written)
+            _describe(table, contents.description)
+    return True
+
+
+def write_rows(
     source: Source,
     declaration: Declaration,
     prepare: Callable[[Source], Materializer],
@@ -158,29 +182,29 @@ def write_table(
     *,
     overwrite: bool,
 ) -> None:
-    connection, create = table.connection, "CREATE OR REPLACE TABLE" if overwrite else "CREATE TABLE"
+    """From rows that pass through Python."""
+    connection, design = table.connection, declaration.design
     with querying(f"write table {table.name!r}"), ExitStack() as stack:
-        if not overwrite and find_comment(table)[0]:
-            raise ReplicateError(
-                f"Table {table.name!r} exists. Pass overwrite=True to replace it, or use another name."
-            )
-        workspace = _Workspace(connection, stack)
-        rows = _view_if_on_connection(source, workspace)
-        if rows is not None and declaration.design is not None and not declaration.design.psu:
+        create, workspace = _require_free(table, overwrite), _Workspace(connection, stack)
+        is_unnamed = design is not None and not design.psu and not declaration.adjustment.steps
+        rows = _view_if_on_connection(source, workspace) if is_unnamed else None
+        if rows is not None:
             # Rows that are their own PSUs join by position, which only a table keeps.
             copy = workspace.table()
             connection.execute(f"CREATE TEMP TABLE {copy} AS SELECT * FROM {rows}")
             rows = f"(SELECT * FROM {copy} ORDER BY {copy}.rowid)"
             source = DuckDBSource(connection.sql(rows), source.label)
             source.ordered = True
-        elif rows is None and isinstance(source.origin, DuckDBSource):
+        elif isinstance(source.origin, DuckDBSource):
             source = source.pinned(source.names)  # a connection cannot write while it streams
         materializer = prepare(source)
+        _require_distinct(materializer.kept)
         writer = _Writer(materializer, workspace)
         with _transaction(connection):
-            if rows is not None and isinstance(source, DuckDBSource):
-                writer.from_inside(source, rows, create, table._sql)
+            if materializer.adjusted is not None:
+                workspace.load(materializer.batches(), create, table._sql, lambda view: f"SELECT * FROM {view}")
+            elif rows is not None:
+                writer.by_position(rows, create, table._sql)
             else:
                 writer.from_outside(create, table._sql)
-            comment = materializer.description().replace("'", "''")
-            connection.execute(f"COMMENT ON TABLE {table._sql} IS '{comment}'")
+            _describe(table, materializer.description())

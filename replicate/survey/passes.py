@@ -2,25 +2,30 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from replicate.design.counted import CountedUnits
 from replicate.design.declaration import Declaration
 from replicate.engines.local import LocalEngine
-from replicate.engines.requests import Replicates, Request
+from replicate.engines.moments import CountedPresence, Moments, NeedsRoom
+from replicate.engines.requests import Coverage, Replicates, Request
 from replicate.engines.rows import Rows
-from replicate.engines.terms import ONE, Condition
+from replicate.engines.terms import ONE, Condition, Term
 from replicate.generators.base import GeneratedReplicates
 from replicate.generators.factors import Deletions
 from replicate.io.numbers import is_text
 from replicate.io.source import Source
 from replicate.results.groups import Labels
 from replicate.statistics.scope import Scope
-from replicate.statistics.steps import Answers, Steps, run, together
+from replicate.statistics.steps import Answers, Steps, ask, run, together
+from replicate.survey.call import Call
+from replicate.survey.pushing import first_requests, is_pushed
 from replicate.survey.sample import Sample
 from replicate.variances.calibrated import Calibrated
+from replicate.variances.counted import CountedControls, CountedDegrees, CountedLinearization, Overlaps
 from replicate.variances.degrees import Degrees
 from replicate.variances.jackknife import Jackknife
 from replicate.variances.linearization import Linearization
@@ -28,6 +33,11 @@ from replicate.variances.method import Method
 from replicate.variances.replication import FactorReplication, Replication
 from replicate.variances.slots import SlotCells
 
+if TYPE_CHECKING:
+    from replicate.warehouses.engine import SqlEngine
+    from replicate.warehouses.rows import SqlRows
+
+_OVERLAPPING = 8  # domains, whose patterns a database counts
 Result = TypeVar("Result")
 Ways = Sequence[Replicates | None]  # the variance methods: some replicates, or None for linearization
 Answerer = Callable[[Sequence[Request[Any]]], Answers]
@@ -51,10 +61,43 @@ def _by_row(way: Replicates | None) -> bool:
 
 class Passes:
     def __init__(
-        self, sample: Sample, ways: Ways, declaration: Declaration, by: Sequence[str], where: Condition | None
+        self,
+        sample: Sample,
+        ways: Ways,
+        declaration: Declaration,
+        by: Sequence[str],
+        where: Condition | None,
+        call: Call | None = None,
     ) -> None:
+        """With the `call`, a database totals its first requests in the scan that finds the groups."""
         self._sample, self._ways, self._declaration = sample, ways, declaration
-        self.rows = Rows(sample.source, declaration.weight, sample.units, by, where, sample.factor)
+        self._overlaps = Overlaps()
+        self.rows: Rows | SqlRows
+        if not is_pushed(sample.source):
+            self.rows = Rows(sample.source, declaration.weight, sample.units, by, where, sample.factor)
+            return
+        from replicate.warehouses.engine import first_scan
+
+        rows, units, weight = sample.scanned, sample.units, declaration.weight
+        if call is None or rows is None or not rows.serves(weight, by, where, sample.factor):
+            expected, supplied = [] if call is None else first_requests(call), next(filter(_by_row, ways), None)
+            design = None if units is None else units.design
+            rows = first_scan(sample.source, weight, design, by, expected, where, sample.factor, supplied)
+        self.rows, rows.units = rows, units
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether each row of a database is its own PSU."""
+        return isinstance(self._sample.units, CountedUnits)
+
+    @cached_property
+    def moments(self) -> Moments | None:
+        if isinstance(self.rows, Rows) or not self.is_counted or None not in self._ways:
+            return None
+        from replicate.warehouses.moments import empty_moments
+
+        controls = self._sample.controls
+        return empty_moments(self.rows, controls.basis if isinstance(controls, CountedControls) else None)
 
     @cached_property
     def _slots(self) -> SlotCells:
@@ -63,6 +106,9 @@ class Passes:
 
     def _method(self, way: Replicates | None) -> Method:
         center, controls = self._declaration.center, self._sample.controls
+        if way is None and self.moments is not None:
+            assert controls is None or isinstance(controls, CountedControls)
+            return CountedLinearization(self.moments, controls)
         if way is None:
             return Linearization(self._slots) if controls is None else Calibrated(Linearization(self._slots), controls)
         if not isinstance(way, GeneratedReplicates):
@@ -75,18 +121,26 @@ class Passes:
         declaration, columns = self._declaration, _Columns(self._sample.source, self._declaration)
         adjusted = self._sample.factor != ONE or bool(declaration.adjustment.done)
         counts = [None if way is None else len(way.coefficients) for way in self._ways]
-        degrees = [Degrees(self.rows.cells, count, declaration.df, adjusted) for count in counts]
+        kind = partial(CountedDegrees, overlaps=self._overlaps) if self.is_counted else Degrees
+        degrees = [kind(self.rows.cells, count, declaration.df, adjusted) for count in counts]
         return [
             Scope(self._method(way), each, level, deff, labels or {}, columns)
             for way, each in zip(self._ways, degrees, strict=True)
         ]
 
+    def _engine(self, supplied: Replicates | None, *, by_cell: bool) -> "LocalEngine | SqlEngine":
+        if isinstance(self.rows, Rows):
+            return LocalEngine(self.rows, supplied, by_cell=by_cell)
+        from replicate.warehouses.engine import SqlEngine
+
+        return SqlEngine(self.rows, supplied, by_cell=by_cell, moments=self.moments)
+
     @cached_property
-    def engines(self) -> list[LocalEngine]:
+    def engines(self) -> "list[LocalEngine | SqlEngine]":
         """One for each way. Those that work from totals by PSU share theirs with the first that does not."""
         by_row = list(dict.fromkeys(way for way in self._ways if _by_row(way)))
-        first = LocalEngine(self.rows, by_row[0] if by_row else None, by_cell=not all(map(_by_row, self._ways)))
-        others = {way: LocalEngine(self.rows, way, by_cell=False) for way in by_row[1:]}
+        first = self._engine(by_row[0] if by_row else None, by_cell=not all(map(_by_row, self._ways)))
+        others = {way: self._engine(way, by_cell=False) for way in by_row[1:]}
         return [others.get(way, first) for way in self._ways]
 
     def run(
@@ -103,5 +157,25 @@ class Passes:
                 results[place] = each
         return results
 
+    def with_room(self, work: Callable[[], Result]) -> Result:
+        """`work` makes scopes and runs tasks in them. It starts again if they need more draws than were set aside."""
+        while True:
+            try:
+                return work()
+            except NeedsRoom:
+                del self.engines  # their answers have too few; the rows keep the sums that have been fetched
+
+    def count_overlaps(self, domains: Sequence[Term]) -> None:
+        """A contrast's degrees of freedom go by the union of its domains. Counts tell that only if they are nested."""
+        if isinstance(self.rows, Rows) or not self.is_counted or not domains[1:]:
+            return
+        from replicate.warehouses.moments import overlaps
+
+        counts, every = self._overlaps.counts, self.run_one(ask(Coverage(ONE)))
+        assert isinstance(every, CountedPresence)
+        split = [each for each in dict.fromkeys(domains) if ((counts[each] > 0) & (counts[each] < every.counts)).any()]
+        if 1 < len(split) <= _OVERLAPPING:
+            self._overlaps.domains, self._overlaps.patterns = split, overlaps(self.rows, split)
+
     def run_one(self, task: Steps[Result]) -> Result:
-        return self.run([[task]])[0][0]
+        return self.run([[task], *([] for _ in self._ways[1:])])[0][0]

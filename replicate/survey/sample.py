@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from replicate import limits
+from replicate.design.counted import lacking_identity
 from replicate.design.declaration import Declaration, Design
 from replicate.design.imputations import unstack, versions
 from replicate.design.units import Units
@@ -12,7 +14,11 @@ from replicate.errors import ReplicateError, warn
 from replicate.generators.base import GeneratedReplicates, Generator
 from replicate.io.source import Source
 from replicate.survey.call import Call
+from replicate.survey.pushing import find_units, is_pushed
 from replicate.variances.calibrated import Controls
+
+if TYPE_CHECKING:
+    from replicate.warehouses.rows import SqlRows
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,7 @@ class Sample:
     units: Units | None
     factor: Term = ONE  # by which weighting steps multiply the main weight
     controls: Controls | None = None  # what linearization needs to know of those steps
+    scanned: "SqlRows | None" = None  # in a database: the rows of the call whose first scan found the units
 
 
 class Sampler:
@@ -30,13 +37,24 @@ class Sampler:
         self._units: dict[bool, Units] = {}
 
     def sample(
-        self, source: Source, declaration: Declaration, columns: Callable[[], Sequence[str]], *, numbered: bool
+        self,
+        source: Source,
+        declaration: Declaration,
+        columns: Callable[[], Sequence[str]],
+        *,
+        numbered: bool,
+        call: Call | None = None,
     ) -> Sample:
         """`numbered` asks that rows which are their own PSUs be numbered by content, as a generator needs."""
         design = declaration.design
         if design is None:
             return Sample(source, None)
         numbered = numbered and not design.psu
+        if is_pushed(source):
+            if numbered:
+                raise lacking_identity()
+            found, scanned = find_units(source, declaration, call)
+            return Sample(source, found, scanned=scanned)
         if not design.psu and not source.ordered:
             # Position alone tells these PSUs apart, so every pass must see the rows in one order.
             source = source.pinned(source.names if numbered else [*columns(), *declaration.columns])
@@ -49,7 +67,13 @@ class Sampler:
 
     def _must_number(self, source: Source, design: Design | None, generators: Sequence[Generator]) -> bool:
         """Sorting many rows is slow, and of no use to a jackknife with too many replicates ever to be written."""
-        if not generators or design is None or design.psu or any(each._depends_on_order() for each in generators):
+        if (
+            not generators
+            or design is None
+            or design.psu
+            or is_pushed(source)
+            or any(each._depends_on_order() for each in generators)
+        ):
             return bool(generators)
         return source.count_rows() <= limits.REPLICATES
 
@@ -61,14 +85,14 @@ class Sampler:
         plausible = {} if call is None else call.plausible
         columns: Callable[[], Sequence[str]] = (lambda: source.names) if call is None else call.columns
         repeats = call is not None and (plausible or declaration.imputation is not None or call.refits)
-        if repeats and source.frame is None and not source.reads_quickly:
+        if repeats and source.frame is None and not source.reads_quickly and not is_pushed(source):
             # Each imputation, and each step of a fit, takes its own passes, so parse the file once. A generator may
             # read any column.
             source = source.copied(source.names if numbered else [*columns(), *declaration.columns])
         if declaration.imputation is not None:
             parts = unstack(source, declaration.imputation)[: 1 if call is None else None]
-            return [Sampler().sample(part, declaration, columns, numbered=numbered) for part in parts]
-        sample = self.sample(source, declaration, columns, numbered=numbered)
+            return [Sampler().sample(part, declaration, columns, numbered=numbered, call=call) for part in parts]
+        sample = self.sample(source, declaration, columns, numbered=numbered, call=call)
         each_version = versions(plausible, sample.source)
         return [Sample(sample.source.with_columns(version), sample.units) for version in each_version] or [sample]
 

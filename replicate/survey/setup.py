@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from replicate.design.counted import CountedUnits
 from replicate.design.declaration import Declaration
 from replicate.engines.requests import Replicates
 from replicate.errors import ReplicateError, warn
 from replicate.generators.base import GeneratedReplicates, Generator
 from replicate.generators.jackknife import jackknife
 from replicate.io.names import resolve_names
-from replicate.io.source import Source
+from replicate.io.source import NotPushed, Source
 from replicate.survey.adjusting import Adjuster, undone
 from replicate.survey.call import Call
 from replicate.survey.materialize import Materializer, column_count
@@ -65,6 +66,10 @@ class Setup:
         for place, sample in enumerate(self.samples(call, generators)):
             if stacked or not place:  # plausible values share their rows, and so their replicates
                 chosen = ways(sample, place > 0)
+            if isinstance(sample.units, CountedUnits) and self.declaration.adjustment and None in chosen:
+                raise NotPushed(
+                    "linearizing adjusted weights needs a column that identifies each row", "Name it as psu=."
+                )
             found.append((self.adjuster() if stacked else adjuster).apply(sample, chosen))
         return found
 
@@ -112,6 +117,8 @@ class Setup:
             return [self.replicates]
         if self.replicates is not None:
             return [None, self.replicates_for(sample)]
+        if isinstance(sample.units, CountedUnits) and sample.source.database and sample.source.database.is_remote:
+            return [None]
         if not sample.units.strata.size:
             return [None]
         by_row = bool(self.declaration.adjustment) or call.refits

@@ -20,7 +20,7 @@ from replicate.io.expressions import Expression, require_expression
 from replicate.io.file_writer import write_file
 from replicate.io.names import resolve_names
 from replicate.io.opening import open_source
-from replicate.io.source import Source, closing_reads
+from replicate.io.source import Source, closing_reads, fetching_rows
 from replicate.io.table import Table
 from replicate.results.estimates import Estimates
 from replicate.results.tests import Tests
@@ -29,6 +29,7 @@ from replicate.survey.answering import Answering
 from replicate.survey.call import Call
 from replicate.survey.declaring import declare
 from replicate.survey.extending import derive, join
+from replicate.survey.pushing import where_the_data_is
 from replicate.survey.sample import Sample, Sampler, generate, require_design, require_generator
 from replicate.survey.setup import Setup
 from replicate.survey.summary import summary
@@ -121,7 +122,7 @@ class Survey:
         """
         return [] if self._replicates is None else self._replicates.coefficients.tolist()
 
-    @closing_reads()
+    @where_the_data_is
     def with_replicates(self, generator: Generator) -> "Survey":
         """The survey with replicates generated from its design, in place of any that it had.
 
@@ -130,7 +131,7 @@ class Survey:
         """
         return self._with(self._setup.with_replicates(generator))
 
-    @closing_reads()
+    @where_the_data_is
     def adjust(self, *steps: Step) -> "Survey":
         """The survey with its weights adjusted by each step in turn, in the full sample and in every replicate.
 
@@ -197,7 +198,7 @@ class Survey:
         changed._given = given
         return changed
 
-    @closing_reads()
+    @where_the_data_is
     def estimate(
         self,
         *statistics: Statistic,
@@ -236,7 +237,7 @@ class Survey:
         )
         return Answering(self._declaration, call, samples).estimates(deff=deff, precision=precision, overall=overall)
 
-    @closing_reads()
+    @where_the_data_is
     def test(self, hypothesis: Hypothesis, *, by: Names = None, where: Expression | None = None) -> Tests:
         """Test a hypothesis by every method that applies: unadjusted, Rao-Scott, Wald, and Fay's jackknifed test.
 
@@ -276,7 +277,7 @@ class Survey:
         overall: bool = False,
     ) -> Estimates: ...
 
-    @closing_reads()
+    @where_the_data_is
     def compare(
         self,
         *statistics: Statistic | Hypothesis,
@@ -332,6 +333,32 @@ class Survey:
             return answering.tests(hypothesis)
         return answering.estimates(deff=deff, precision=precision, overall=overall)
 
+    def sql(
+        self,
+        *statistics: Statistic,
+        by: Names = None,
+        where: Expression | None = None,
+        dialect: str | None = None,
+        table: str | None = None,
+    ) -> str:
+        """One query that gives counts, totals, means, ratios or proportions with their standard errors, without Python.
+
+        `dialect` is "duckdb", "postgres", "spark", "snowflake", "bigquery" or "trino", and `table` is what the query
+        reads. They default to those of `rp.table`. The query is not run.
+
+        >>> import duckdb
+        >>> connection = duckdb.connect()
+        >>> connection.read_csv("examples/households.csv").create("households")
+        >>> connection.sql(survey.sql(rp.mean("income"), by="region", table="households")).columns
+        ['region', 'statistic', 'variable', 'term', 'estimate', 'se', 'n']
+        """
+        from replicate.survey.query import standalone_query
+
+        return standalone_query(
+            self._setup, Call(self._source, self._declaration, statistics, by, where), dialect, table
+        )
+
+    @fetching_rows()
     @closing_reads()
     def to_polars(self) -> pl.DataFrame:
         """The data with its finished replicate weights, as the columns repw1 to repwR.
@@ -346,7 +373,7 @@ class Survey:
 
     @closing_reads()
     def write(self, destination: str | os.PathLike[str] | Table, *, overwrite: bool = False) -> None:
-        """Write the data, its replicate weights and their description to Parquet, CSV or a DuckDB table.
+        """Write the data, its replicate weights and their description to Parquet, CSV or a table.
 
         The destination appears whole or not at all, and `Survey` reopens it with no other argument. A CSV file's
         description is the file NAME.csv.replicate.json beside it.
@@ -356,11 +383,12 @@ class Survey:
         1
         """
         if isinstance(destination, Table):
-            from replicate.survey.materialize_duckdb import write_table
+            from replicate.survey.materialize_table import write_table
 
-            write_table(self._source, self._declaration, self._setup.materializer, destination, overwrite=overwrite)
+            write_table(self._setup, destination, overwrite=overwrite)
         elif isinstance(destination, str | os.PathLike):
-            materializer, path = self._setup.materializer(self._source), Path(destination).expanduser()
-            write_file(materializer.batches(), path, materializer.description(), overwrite=overwrite)
+            with fetching_rows():
+                materializer, path = self._setup.materializer(self._source), Path(destination).expanduser()
+                write_file(materializer.batches(), path, materializer.description(), overwrite=overwrite)
         else:
             raise ReplicateError(f"write takes a path or rp.table(connection, name), not {destination!r}.")

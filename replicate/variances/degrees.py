@@ -50,20 +50,23 @@ class Degrees:
         assert self.cells is not None
         return self.cells.units.psu_of_unit[self.cells.unit]
 
+    def _reach(self, presence: Presence) -> tuple[Integers, Integers, Integers]:
+        """The PSUs of each group that hold a row; and the pairs of a group and a stratum that do."""
+        assert self.cells is not None
+        group, psu = self.cells.groups.index[presence.cells], self._psu_of_cell[presence.cells]
+        stratum = self.cells.units.psus.index[psu]
+        firsts = Runs.of_equal(group, stratum).starts
+        return count_by(group[Runs.of_equal(group, psu).starts], len(presence.rows)), group[firsts], stratum[firsts]
+
     def extent(self, presence: Presence) -> Extent:
         size = len(presence.rows)
         if self.cells is None or presence.cells is None:
             return Extent(presence, presence.weighted, self.rule(None, size), presence.weighted == 1)
-        units = self.cells.units
-        group, psu = self.cells.groups.index[presence.cells], self._psu_of_cell[presence.cells]
-        psus = count_by(group[Runs.of_equal(group, psu).starts], size)
-        stratum = units.psus.index[psu]
-        firsts = Runs.of_equal(group, stratum).starts
-        group, stratum = group[firsts], stratum[firsts]
+        units, (psus, group, stratum) = self.cells.units, self._reach(presence)
         strata, inflation = count_by(group, size), None
         if units.design.lonely == "average" and not self.adjusted and units.stages[0].lonely.any():
             others = strata - count_by(group[units.stages[0].lonely[stratum]], size)
-            inflation = np.where(strata > 0, strata / np.where(others > 0, others, np.nan) / units.strata.inflation, 1)
+            inflation = np.where(strata > 0, strata / np.where(others > 0, others, np.nan) / units.inflation, 1)
         sampled = count_by(group[units.stages[0].fraction[stratum] < 1], size) > 0
         df = self.rule((psus - strata).astype(np.float64), size)
         return Extent(presence, psus, df, (psus == 1) & sampled, inflation)

@@ -10,7 +10,7 @@ from cyclopts import Parameter
 
 import replicate as rp
 from replicate.cli.app import app
-from replicate.cli.data import connect, is_database
+from replicate.cli.data import connect, is_database, is_url
 from replicate.cli.declaring import Declared
 from replicate.cli.options import OUTPUT
 from replicate.cli.terminal import showing_progress
@@ -25,7 +25,7 @@ def weights(
     data: str,
     /,
     *,
-    output: Annotated[Path, Parameter(alias="-o", group=OUTPUT)],
+    output: Annotated[str | None, Parameter(alias="-o", group=OUTPUT)] = None,
     output_table: Annotated[str | None, Parameter(group=OUTPUT)] = None,
     overwrite: Annotated[bool, Parameter(group=OUTPUT)] = False,
     declared: Declared = _DECLARED,
@@ -42,27 +42,36 @@ def weights(
     Parameters
     ----------
     data
-        A CSV, Parquet, Stata, SPSS, SAS, Excel, zip or DuckDB file, or a glob in quotes.
+        A CSV, Parquet, Stata, SPSS, SAS, Excel, zip or DuckDB file, a glob in quotes, or a postgresql:// URL.
     output
-        A .parquet, .csv or .duckdb file.
+        A .parquet, .csv or .duckdb file, or a postgresql:// URL. The default is the database that is read.
     output_table
-        The table to write, if the output is a DuckDB file.
+        The table to write, if the output is a database.
     overwrite
-        Replace the output file, or in a DuckDB file that one table, if it exists.
+        Replace the output file, or in a database that one table, if it exists.
     """
+    if output is None and (output_table is None or not is_database(data)):
+        raise ReplicateError("Say where to write: --output FILE, or for a table beside the data, --output-table NAME.")
+    output = data if output is None else output
     if is_database(output) != (output_table is not None):
-        raise ReplicateError("A DuckDB output (.duckdb) needs --output-table NAME, and that option needs such a file.")
-    existed = output.exists()
-    in_place = existed and os.path.exists(data) and output.samefile(data)
+        raise ReplicateError(
+            "A DuckDB file (.duckdb) or a postgresql:// URL as the output needs --output-table NAME, and that option "
+            "needs one of those."
+        )
+    path = None if is_url(output) else Path(output).expanduser()
+    existed = path is None or path.exists()
+    in_place = output == data or (path is not None and existed and os.path.exists(data) and path.samefile(data))
     with showing_progress(), declared.survey(data, writable=in_place) as survey, ExitStack() as stack:
         if not survey.coefficients:
             raise ReplicateError('There are no replicates to write. Add a generator, as in --generate "brr(fay=0.5)".')
         if output_table is None:
             survey.write(output, overwrite=overwrite)
+        elif in_place and (database := survey._source.database) is not None:
+            survey.write(rp.table(database.connection, output_table), overwrite=overwrite)
         else:
-            if not existed:  # connecting makes the file, which must not outlast a failure
-                stack.push(lambda failure, *_: output.unlink(missing_ok=True) if failure else None)
+            if path is not None and not existed:  # connecting makes the file, which must not outlast a failure
+                stack.push(lambda failure, *_: path.unlink(missing_ok=True) if failure else None)
             connection = stack.enter_context(connect(output, read_only=False))
             survey.write(rp.table(connection, output_table), overwrite=overwrite)
-    place = str(output) if output_table is None else f"table {output_table} in {output}"
+    place = output if output_table is None else f"table {output_table} in {'PostgreSQL' if path is None else output}"
     print(printable(f"Wrote {counted(len(survey.coefficients), 'replicate weight')} to {place}."), file=sys.stderr)

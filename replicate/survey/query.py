@@ -1,0 +1,95 @@
+"""`Survey.sql`: from statistics to one query that stands alone."""
+
+from dataclasses import replace
+
+import polars as pl
+from sqlglot import exp
+
+from replicate.design.supplied import SuppliedReplicates
+from replicate.errors import ReplicateError, require_choice
+from replicate.generators.base import GeneratedReplicates
+from replicate.io.databases import trees
+from replicate.io.databases.spark import spark_text
+from replicate.io.databases.view import View
+from replicate.io.keys import Keys
+from replicate.io.table import name_parts
+from replicate.results.groups import group_columns
+from replicate.statistics.base import Statistic
+from replicate.statistics.combining import Aliased, Restricted
+from replicate.statistics.moments import Ratio, Total
+from replicate.statistics.proportion import Proportion
+from replicate.survey.call import Call
+from replicate.survey.setup import Setup
+from replicate.warehouses import standalone, standalone_variances
+from replicate.warehouses.standalone import Recipe, Steps, Subject
+
+
+def _recipe(statistic: Statistic) -> Recipe:
+    labels = statistic._labels()
+    match statistic:
+        case Aliased():
+            return replace(_recipe(statistic.inner), labels=labels)
+        case Restricted():
+            inner = _recipe(statistic.inner)
+            return replace(inner, labels=labels, conditions=(*inner.conditions, statistic.condition))
+        case Total() | Ratio():
+            above, below, *_ = *statistic.columns, None, None
+            return Recipe(labels, above, below, isinstance(statistic, Ratio))
+        case Proportion():
+            return Recipe(labels, is_ratio=True, levels=statistic.columns[0])
+    raise ReplicateError(
+        f"One query can give a count, total, mean, ratio or proportion, and not {statistic!r}. Use estimate, which "
+        "computes in the database too."
+    )
+
+
+def _require_plain(setup: Setup, call: Call) -> None:
+    declaration = setup.declaration
+    if call.plausible or declaration.imputation is not None:
+        raise ReplicateError("One query cannot pool imputations. Use estimate, which computes in the database too.")
+    if declaration.adjustment.steps or (declaration.adjustment and setup.replicates is None):
+        raise ReplicateError(
+            "One query cannot adjust weights. Write the adjusted survey with its replicates to a table, and ask the "
+            "survey of that table."
+        )
+    if setup.generated is not None and not setup.generated.units.design.psu:
+        raise ReplicateError(
+            "A query joins generated factors to the rows by their PSU, and with no psu= nothing tells the rows apart. "
+            "Name a column that identifies each row as psu=, or write the weights to a table first."
+        )
+
+
+def _table(setup: Setup, dialect: str, name: str | None) -> trees.Tree:
+    source = setup.source
+    if source.database is not None and source.table_parts and name is None and dialect == source.database.dialect:
+        return source.table_sql()
+    parts = source.table_parts if name is None else name_parts(name)
+    if parts is None:
+        raise ReplicateError(
+            f"The query needs the name that {source.label} has in the database. "
+            "Pass it as table= (--from on the command line)."
+        )
+    return trees.table_named(parts)
+
+
+def standalone_query(setup: Setup, call: Call, dialect: str | None, table: str | None) -> str:
+    source, declaration, replicates = call.with_its_names(setup.source), setup.declaration, setup.replicates
+    dialect = (source.database.dialect if source.database else "duckdb") if dialect is None else dialect
+    require_choice("dialect", dialect, trees.DIALECTS)
+    recipes, design = [_recipe(statistic) for statistic in call.statistics], declaration.design
+    _require_plain(setup, call)
+    view, made, results = View(source, dialect, _table(setup, dialect, table)), list[exp.CTE](), []
+    for place, recipe in enumerate(recipes, 1):
+        steps, subject = Steps(f"replicate{place}"), Subject(view, recipe, declaration.weight, call.by, call.where)
+        if isinstance(replicates, SuppliedReplicates):
+            standalone_variances.supplied(steps, subject, replicates, declaration.center, design)
+        elif isinstance(replicates, GeneratedReplicates):
+            standalone_variances.generated(steps, subject, replicates, declaration.center)
+        else:
+            assert design is not None
+            standalone_variances.linearized(steps, subject, design)
+        made += steps.made
+        results.append(standalone.result(steps, subject, place, design is not None))
+    names = [each.name for each in group_columns(call.by, Keys(pl.DataFrame(schema=view.key_types(call.by))), {})]
+    query = standalone.finished(made, results, dict(zip(subject.keys, names, strict=True)))
+    return spark_text(query, pretty=True) if dialect == "spark" else query.sql(dialect, pretty=True, copy=False)
