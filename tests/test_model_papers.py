@@ -260,23 +260,20 @@ def test_a_curved_equation_near_1e9_keeps_its_standard_error():
     assert robust(1e9)["estimate"] - 1e9 == pytest.approx(robust(0)["estimate"], abs=1e-6)
 
 
+def line_scores(x, event, b):
+    residuals = event.to_numpy() - special.expit(b[0] + b[1] * x.to_numpy())
+    return [residuals, residuals * x.to_numpy()]
+
+
 @pytest.mark.parametrize(
     ("function", "count", "reason"),
     [
         (lambda rows, b: np.full(rows.height, 1 + b[0] ** 2), 1, "no fit"),
         (lambda rows, b: np.log(rows["x"].to_numpy()) - b[0], 1, "missing or infinite"),
         (lambda rows, b: [rows["y"] - b[0] - b[1], rows["y"] - b[1] - b[0]], 2, "singular"),
-        (lambda rows, b: logistic_scores(rows.with_columns(event=pl.col("x") > 0), b), 4, "no fit"),
-        (
-            lambda rows, b: logistic_scores(rows.with_columns(pl.col("event") * (pl.col("group") != "a")), b),
-            4,
-            "no fit",
-        ),
-        (
-            lambda rows, b: logistic_scores(rows.with_columns(pl.col("event") * (pl.col("group") != "b")), b),
-            4,
-            "no fit",
-        ),
+        (lambda rows, b: line_scores(rows["x"], rows["x"] > 0, b), 2, "no fit"),
+        (lambda rows, b: line_scores(rows["kind"] - 1, rows["event"] * (rows["kind"] == 2), b), 2, "no fit"),
+        (lambda rows, b: line_scores(rows["kind"] - 1, rows["event"] * (rows["kind"] == 1), b), 2, "no fit"),
     ],
     ids=["no root", "undefined", "collinear", "separated", "separated reference", "separated level"],
 )

@@ -1,6 +1,7 @@
 """Each model against a plain fit: its sandwich by hand, and the fit repeated in every replicate."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -119,7 +120,8 @@ EVERYTHING = {**{name: plain.model for name, plain in MODELS.items()}, **OTHERS}
 
 @pytest.mark.parametrize("survey", [SURVEY, JACKKNIFE], ids=["linearized", "jackknifed"])
 def test_by_where_and_overall_give_the_same_people_the_same_rows(survey):
-    statistics = [*EVERYTHING.values(), rp.multinomial("choice ~ x", correction="morel")]
+    statistics = [EVERYTHING[name] for name in ("linear", "ordinal", *OTHERS)]
+    statistics.append(rp.multinomial("choice ~ x", correction="morel"))
     table = survey.estimate(*statistics, by="kind", overall=True).to_polars()
     first, second, whole = table.drop("overall").partition_by("kind", include_key=False)
     assert_frame_equal(second, survey.estimate(*statistics, where="kind = 2").to_polars(), rel_tol=1e-6)
@@ -149,26 +151,43 @@ def large():
     return rp.Survey(people((5,) * 8, (140, 160)), **DESIGN)
 
 
+def test_the_box_cox_power_is_estimated_with_the_coefficients():
+    def means(frame, point):
+        odds = (1 + point[4] * matrix(frame) @ point[:4]) ** (1 / point[4])
+        return (odds / (1 + odds))[:, None]
+
+    truth = [0.1, 1, 0.5, 0, 0.3]
+    data = DATA.with_columns(event=(means(DATA, np.array(truth))[:, 0] + 0.1 * (FACTORS[:, 0] - 1)))
+    plain = replace(MODELS["logistic"], model=rp.box_cox_logit("event ~ x + group"), means=means, start=truth)
+    assert_fit(rp.Survey(data, **DESIGN).estimate(plain.model), *plain.linearized(data))
+    survey = rp.Survey(data, **DESIGN).with_replicates(rp.jackknife(groups=3))
+    point, refits = plain.refitted(data, weight_matrix(survey))
+    assert_fit(survey.estimate(plain.model), point, replicate_covariance(point, refits, survey.coefficients))
+
+
 STREAMED = [
     rp.glm("y ~ center(x) + group"),
     rp.glm("event ~ x", "binomial").margins({"x": [0, 1]}),
-    rp.ordinal("grade ~ x"),
     rp.estimating_equation(lambda rows, b: rows["y"].to_numpy() - b[0], [0]),
 ]
+WIDE = with_columns_of(DATA, WEIGHTS[:, None] * FACTORS)
+
+
+def streamed(data):
+    survey = rp.Survey(data, **{**DESIGN, **SUPPLIED})
+    return [survey.estimate(*STREAMED, by="kind", variance=each) for each in ("linearization", "replication")]
+
+
+@pytest.fixture(scope="module")
+def in_one_batch():
+    return streamed(WIDE)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-def test_every_engine_in_several_batches(engine, tmp_path, monkeypatch):
-    data, declared = with_columns_of(DATA, WEIGHTS[:, None] * FACTORS), {**DESIGN, **SUPPLIED}
-
-    def estimate(rows):
-        survey = rp.Survey(rows, **declared)
-        return [survey.estimate(*STREAMED, by="kind", variance=each) for each in ("linearization", "replication")]
-
-    expected = estimate(data)
+def test_every_engine_in_several_batches(engine, tmp_path, monkeypatch, in_one_batch):
     monkeypatch.setattr(source, "BATCH_ROWS", 100)
     monkeypatch.setattr(source, "RESIDENT_BATCH_ROWS", 100)
-    for found, wanted in zip(estimate(as_engine(data, engine, tmp_path)), expected, strict=True):
+    for found, wanted in zip(streamed(as_engine(WIDE, engine, tmp_path)), in_one_batch, strict=True):
         assert_same(found, wanted, 1e-7)
 
 

@@ -30,8 +30,6 @@ fit <- function(model, design) {
 values <- list(survey = as.character(packageVersion("survey")))
 for (way in names(designs)) {
   for (name in names(models)) {
-    # R leaves the offset out of the replicates' fits.
-    if (way == "fay" && name == "poisson") next
     result <- fit(models[[name]], designs[[way]])
     wald <- regTermTest(result, ~region)$Ftest
     values[[paste(way, name, sep = "/")]] <- c(described(result), wald = as.vector(wald))
