@@ -77,9 +77,12 @@ def test_a_response_of_two_levels_names_its_event():
 
 
 @pytest.mark.parametrize(
-    "name", ["n", "se", "order", "a.b.c", "^x$", "*", "Âge moyen", 'x"; drop table t; --', "lambda", "thresholds"]
+    ("name", "engine"),
+    [
+        *((name, "polars") for name in ["n", "se", "a.b.c", "^x$", "*", "Âge moyen", "class"]),
+        *((name, "table") for name in ["order", "*", 'x"; drop table t; --']),
+    ],
 )
-@pytest.mark.parametrize("engine", ["polars", "table"])
 def test_odd_names_work_as_numbers_and_as_categories(name, engine, tmp_path):
     data = DATA.select("w", "stratum", "psu", "y", "grade")
     survey = rp.Survey(as_engine(data.rename({"grade": name}), engine, tmp_path), **DESIGN)

@@ -251,6 +251,16 @@ def test_a_far_start(start):
     assert (found["estimate"], found["se"]) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("survey", [SURVEY, JACKKNIFE], ids=["linearized", "jackknifed"])
+def test_an_equation_that_holds_in_every_row_defines_a_parameter(survey):
+    def scores(rows, b):
+        return [rows["y"] - b[0], rows["cost"] - b[1], np.full(rows.height, b[2] - b[0] / b[1])]
+
+    expected = survey.estimate(rp.mean("y"), rp.mean("cost"), rp.ratio("y", "cost"))
+    found = survey.estimate(rp.estimating_equation(scores, [1, 1, 1]))
+    assert_fit(found, column(expected, "estimate"), expected.covariance())
+
+
 def test_a_curved_equation_near_1e9_keeps_its_standard_error():
     def robust(shift):
         equation = rp.estimating_equation(lambda rows, b: np.tanh(rows["y"].to_numpy() - b[0]), shift + 3)

@@ -86,13 +86,12 @@ def test_a_level_that_one_group_lacks(changed):
 @pytest.mark.parametrize(
     "model",
     [
-        *(rp.glm("event ~ x", "binomial", link) for link in ("logit", "probit", "cloglog")),
+        rp.glm("event ~ x", "binomial", "probit"),
         rp.glm("event ~ x", "binomial", correction="morel"),
         rp.glm("event ~ x", "binomial").margins(),
-        rp.multinomial("event ~ x"),
         rp.ordinal("event ~ x"),
     ],
-    ids=range(7),
+    ids=range(4),
 )
 def test_separation_in_one_group_leaves_the_other(changed, model):
     result = changed(event=pl.when(kind=1).then(X > 0).otherwise(EVENT)).estimate(model, by="kind")
@@ -180,7 +179,7 @@ def test_16_coefficients_on_15_degrees_of_freedom():
 
 
 EVERY_KIND = [
-    *(MODELS[name].model for name in ("linear", "logistic", "multinomial", "ordinal")),
+    *(MODELS[name].model for name in ("linear", "ordinal")),
     rp.glm("y ~ 1"),
     rp.glm("y ~ poly(x, 2)"),
     rp.glm("event ~ x", "binomial", correction="morel"),

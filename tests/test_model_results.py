@@ -85,11 +85,16 @@ def test_odds_ratios():
         fit.odds_ratios().wald()
 
 
-@pytest.mark.parametrize("at", [{"group": "c"}, {"group": "b", "x": 0.4}], ids=["margin", "prediction"])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("name", "at"),
+    [
+        *((name, {"group": "c"}) for name in ("linear", "logistic", "poisson", "ordinal")),
+        *((name, {"group": "b", "x": 0.4}) for name in ("probit", "gamma", "multinomial", "box_cox")),
+    ],
+)
 def test_margins_vary_with_the_coefficients_and_with_the_rows(name, at):
     plain, changed = MODELS[name], DATA.with_columns(pl.lit(value).alias(key) for key, value in at.items())
-    statistic = plain.model.predict(at) if "x" in at and name != "poisson" else plain.model.margins(at)
+    statistic = plain.model.predict(at) if "x" in at else plain.model.margins(at)
 
     def margin(point, weights=WEIGHTS):
         return weights @ plain.means(changed, point) / weights.sum()

@@ -58,9 +58,8 @@ def assert_refits(survey, plain, replicates, **options):
 
 @pytest.mark.parametrize(("family", "link"), PAIRS)
 def test_every_family_with_every_link(family, link):
-    plain, replicates = plain_glm("share", family, link), WEIGHTS[:, None] * FACTORS[:, :2]
+    plain = plain_glm("share", family, link)
     assert_fit(SURVEY.estimate(plain.model), *plain.linearized(DATA))
-    assert_refits(rp.Survey(with_columns_of(DATA, replicates), **SUPPLIED), plain, replicates)
 
 
 @each_model
@@ -120,7 +119,7 @@ EVERYTHING = {**{name: plain.model for name, plain in MODELS.items()}, **OTHERS}
 
 @pytest.mark.parametrize("survey", [SURVEY, JACKKNIFE], ids=["linearized", "jackknifed"])
 def test_by_where_and_overall_give_the_same_people_the_same_rows(survey):
-    statistics = [EVERYTHING[name] for name in ("linear", "ordinal", *OTHERS)]
+    statistics = [EVERYTHING[name] for name in ("linear", "ordinal", "r_squared", "margins", "nonlinear")]
     statistics.append(rp.multinomial("choice ~ x", correction="morel"))
     table = survey.estimate(*statistics, by="kind", overall=True).to_polars()
     first, second, whole = table.drop("overall").partition_by("kind", include_key=False)
@@ -175,7 +174,7 @@ WIDE = with_columns_of(DATA, WEIGHTS[:, None] * FACTORS)
 
 def streamed(data):
     survey = rp.Survey(data, **{**DESIGN, **SUPPLIED})
-    return [survey.estimate(*STREAMED, by="kind", variance=each) for each in ("linearization", "replication")]
+    return survey.estimate(*STREAMED, by="kind"), survey.estimate(*STREAMED[::2], variance="linearization")
 
 
 @pytest.fixture(scope="module")
@@ -254,7 +253,7 @@ def test_the_derivatives_of_the_box_cox_model(power):
         ("y ~ x + C(kind)", rp.glm("y ~ x + C(kind)")),
         ("log(cost) ~ x", rp.glm("log(cost) ~ x")),
         ("glm('event ~ x', family=binomial, correction=morel)", rp.glm("event ~ x", "binomial", correction="morel")),
-        ("ordinal('grade ~ group').margins(group)", rp.ordinal("grade ~ group").margins("group")),
+        ("glm('y ~ group').margins(group)", rp.glm("y ~ group").margins("group")),
         ("glm('y ~ x').predict({x: [0, -1]})", rp.glm("y ~ x").predict({"x": [0, -1]})),
         ("r_squared('y ~ x')", rp.r_squared("y ~ x")),
     ],

@@ -130,8 +130,8 @@ class FunctionEquations(Equations):
             self.size, sizes = squares[:, -1], np.sqrt(np.abs(squares[:, :-1] / squares[:, -1:]))
             self.spread, slopes = sizes[:, :count], sizes[:, count:].reshape(-1, count, count)
             terms: Floats = np.nan_to_num(slopes * np.abs(point)[:, None], posinf=0).max(axis=2)
-            # An exact fit leaves only rounding in the scores.
-            spread = np.maximum(self.spread, 1e-8 * terms)[:, :, None]
+            # An equation that holds in every row leaves only rounding in its scores.
+            spread = np.where(self.spread > 1e-11 * terms, np.maximum(self.spread, 1e-8 * terms), terms)[:, :, None]
             change = (slopes / np.where(spread > 0, spread, 1)).max(axis=1) * self._steps
             wanted = np.clip(change, _CHANGE if at_root else 1e-10, _CHANGE)
             factor = np.where(np.isfinite(change), np.clip(wanted / change, 1e-4, 1e4), 1e-2)
