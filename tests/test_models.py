@@ -251,7 +251,7 @@ def test_the_derivatives_of_the_box_cox_model(power):
     ("text", "statistic"),
     [
         ("y ~ x + C(kind)", rp.glm("y ~ x + C(kind)")),
-        ("log(cost) ~ x", rp.glm("log(cost) ~ x")),
+        ("I(choice == 'car') ~ x", rp.glm("I(choice == 'car') ~ x")),
         ("glm('event ~ x', family=binomial, correction=morel)", rp.glm("event ~ x", "binomial", correction="morel")),
         ("glm('y ~ group').margins(group)", rp.glm("y ~ group").margins("group")),
         ("glm('y ~ x').predict({x: [0, -1]})", rp.glm("y ~ x").predict({"x": [0, -1]})),

@@ -49,7 +49,7 @@ class _Reader:
         )
 
     def read(self) -> Any:
-        if "glm" in self._constructors and re.match(r"""[^'"]*~""", self._text):
+        if "glm" in self._constructors and re.match(r"""([^'"]|'[^']*'|"[^"]*")*~""", self._text):
             if re.match(rf"({'|'.join(self._constructors)})\(", self._text):
                 raise self._refusal("a formula goes in quotes, as in glm('y ~ x', family=binomial)")
             return rp.glm(self._text)

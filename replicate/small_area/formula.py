@@ -1,6 +1,5 @@
 """From a formula and a frame to outcomes, and to columns on which a fit is well conditioned."""
 
-import ast
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,8 @@ from replicate.arrays import Flags, Floats
 from replicate.errors import ReplicateError, first_line, listing, require_columns
 from replicate.io.frames import refuse_where
 from replicate.io.numbers import is_text
+from replicate.models.coding import FUNCTIONS, import_formulaic
+from replicate.models.formula import parse_formula
 
 
 @contextmanager
@@ -30,54 +31,39 @@ def _explaining(action: str) -> Iterator[None]:
             f"The population has levels that the sample lacks, and that have no coefficient: {levels and levels[1]}. "
             "Merge them with other levels in both tables."
         ) from error
-    except Exception as error:  # a formula is Python, and can raise anything
+    except Exception as error:  # formulaic passes on whatever its functions raise
         raise ReplicateError(f"Cannot {action}: {first_line(error)}. Write it like 'employed ~ sex + age'.") from error
 
 
 class Formula:
     def __init__(self, text: str) -> None:
-        import formulaic
-
-        if not isinstance(text, str):
-            raise ReplicateError(f"formula must be text such as 'employed ~ sex + age', not {text!r}.")
-        if re.search(r"\(\s*1\s*\|", text):
+        if isinstance(text, str) and re.search(r"\(\s*1\s*\|", text):
             raise ReplicateError("The formula takes only fixed terms. Name the random ones in area= and nested=.")
-        with _explaining(f"read the formula {text!r}"):
-            self._parsed = formulaic.Formula(text)
-        self.text = text
-        self._sides: list[Any] = [getattr(self._parsed, side, None) for side in ("lhs", "rhs")]
-        if not all(isinstance(side, formulaic.SimpleFormula) and len(side) for side in self._sides):
-            raise ReplicateError(
-                f"The formula {text!r} needs an outcome and terms, as in 'employed ~ sex + age' or 'employed ~ 1'."
-            )
+        self._parsed, self.text = parse_formula(text), text
+        if self._parsed.offsets:
+            raise ReplicateError("The formula takes no offset. Enter it as a term.")
 
     def columns(self, available: Sequence[str], *, outcome: bool) -> list[str]:
-        """The columns that it reads. formulaic's own list lacks those inside transforms such as center(x)."""
-        from formulaic.transforms import TRANSFORMS
-
-        names: list[str] = []
-        for factor in (factor for side in self._sides[not outcome :] for term in side for factor in term.factors):
-            if factor.eval_method.value == "lookup":
-                names.append(factor.expr)
-            elif factor.eval_method.value == "python":
-                names += (name for name in _names_in(factor.expr) if name in available or name not in TRANSFORMS)
+        names = list(self._parsed.columns if outcome else self._parsed.predictors)
         require_columns(names, available)
-        return list(dict.fromkeys(names))
+        return names
 
     def evaluate(self, sample: pl.DataFrame) -> tuple[Flags, "Terms", Floats]:
         """The outcomes, the terms as the sample defines them, and their orthonormal basis."""
         data = _for_formulaic(sample, self.columns(sample.columns, outcome=True))
+        assert self._parsed.response is not None
+        response, formulaic = self._parsed.response.text, import_formulaic()
         with _explaining("evaluate the formula on the sample"):
-            matrices = self._parsed.get_model_matrix(data, context={}, output="numpy", na_action="ignore")
+            matrices = formulaic.model_matrix(self.text, data, context=FUNCTIONS, output="numpy", na_action="ignore")
             outcome, values = (np.asarray(side, dtype=np.float64) for side in (matrices.lhs, matrices.rhs))
         if outcome.shape[1] != 1 or not np.isin(outcome, (0, 1)).all():
             raise ReplicateError(
-                f"The outcome {str(self._sides[0])!r} must be 0 or 1, or true or false. "
+                f"The outcome {response!r} must be 0 or 1, or true or false. "
                 "For one level of a category, write a condition: \"I(status == 'employed') ~ age\"."
             )
         if outcome.min() == outcome.max():
             raise ReplicateError(
-                f"The outcome {str(self._sides[0])!r} is {outcome.min():g} in every row, so no model can be fitted. "
+                f"The outcome {response!r} is {outcome.min():g} in every row, so no model can be fitted. "
                 "Use rp.proportion for an interval."
             )
         columns = self.columns(sample.columns, outcome=False)
@@ -123,7 +109,7 @@ class Terms:
                 )
         data = _for_formulaic(population, list(self._holds_text))
         with _explaining("evaluate the formula on the population"):
-            values = np.asarray(self._spec.get_model_matrix(data, context={}), dtype=np.float64)
+            values = np.asarray(self._spec.get_model_matrix(data, context=FUNCTIONS), dtype=np.float64)
         self._require_finite(values, "population")
         return self.rotated(values)
 
@@ -139,17 +125,6 @@ class Terms:
 def missing(column: pl.Series) -> Flags:
     column = column.alias("values")
     return (column.fill_nan(None) if column.dtype.is_float() else column).is_null().to_numpy()
-
-
-def _names_in(expression: str) -> list[str]:
-    """The names in some Python, other than those of the functions that it calls. Backticks quote a name."""
-    quoted = {f"_quoted_{place}_": name for place, name in enumerate(re.findall("`([^`]*)`", expression))}
-    for alias, name in quoted.items():
-        expression = expression.replace(f"`{name}`", alias)
-    with _explaining(f"read the term {expression!r}"):
-        nodes = list(ast.walk(ast.parse(expression.strip(), mode="eval")))
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    return [quoted.get(node.id, node.id) for node in nodes if isinstance(node, ast.Name) and node not in called]
 
 
 def _for_formulaic(frame: pl.DataFrame, names: list[str]) -> Any:

@@ -34,7 +34,7 @@ def empirical_bayes(
 
     Args:
         sample: A row for each person, as a frame or anything else that a `Survey` reads.
-        formula: The 0/1 outcome and the fixed terms, as in "employed ~ sex + age". It is run as Python.
+        formula: The 0/1 outcome and the fixed terms, as in "employed ~ sex + age".
         area: The column that names the areas.
         nested: The column of sampling units within the areas, which get an effect of their own.
         variance: Of the areas' effects, on the logit scale; None estimates it by EM. With `nested`, a pair: the
