@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
-from support import DESIGN, quiet, weight_matrix, with_columns_of
+from support import DESIGN, as_engine, quiet, weight_matrix, with_columns_of
 from weighting_support import CASES, DATA, GROUPS, KINDS, SHARES, adjusted, control_matrix, slow_rake, slowly
 
 import replicate as rp
@@ -113,6 +113,16 @@ def test_a_jackknife_that_cannot_be_adjusted_and_awkward_columns():
     assert "rare = true, and replicate 1" in found.to_polars("variation")["note"][3]
     assert found.to_polars("cells").select("after_by", "after", "replication_after").rows() == [("<b>", 1, None)]
     assert "&lt;b&gt;" in found._repr_html_()
+
+
+def test_a_database_gives_the_same_report(tmp_path):
+    cases = [CASES["poststratify"]]
+    found, expected = (
+        rp.weighting_report(adjusted(rp.Survey(data, **DESIGN), cases), "old")
+        for data in (as_engine(DATA, "table", tmp_path), DATA)
+    )
+    for part in ("steps", "controls", "cells"):
+        assert_frame_equal(found.to_polars(part), expected.to_polars(part), rel_tol=1e-8)
 
 
 def test_refusals(report):

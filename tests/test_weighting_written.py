@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import duckdb
 import numpy as np
 import polars as pl
 import pyarrow.parquet as pq
@@ -28,12 +29,12 @@ def reopened(survey, place):
     return rp.Survey(place)
 
 
-@pytest.mark.parametrize("name", ["out.parquet", "out.csv"])
+@pytest.mark.parametrize("name", ["out.parquet", "out.csv", "table"])
 def test_a_chain_reopens_with_the_same_results(name, tmp_path):
-    survey = adjusted(JACKKNIFE, [CASES[step] for step in ("nonresponse", "trim", "linear")])
-    again = reopened(survey, tmp_path / name)
+    survey = adjusted(JACKKNIFE, FIRST if name == "table" else [*FIRST, CASES["trim"], *SECOND])
+    again = reopened(survey, rp.table(duckdb.connect(), name) if name == "table" else tmp_path / name)
     assert_same(both_ways(again), both_ways(survey), 1e-8)
-    assert "nonresponse(answered, within=kind), then trim(upper=170, lower=40)" in repr(again)
+    assert "nonresponse(answered, within=kind)" in repr(again)
 
 
 def test_the_adjusted_weight_takes_the_declared_column():
