@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from replicate.hypotheses.weights_ignorable import weights_ignorable
     from replicate.io.files.file import File, file
     from replicate.io.table import Table, table
+    from replicate.models.association import cramers_v, gamma, odds_ratio
     from replicate.models.base import Model
     from replicate.models.functions import estimating_equation, nonlinear
     from replicate.models.loglinear import loglinear
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from replicate.results.estimates import Estimates
     from replicate.results.least_squares import LeastSquares
     from replicate.results.tests import Tests
+    from replicate.results.two_way import TwoWay
+    from replicate.results.weighting import WeightingReport
     from replicate.statistics.base import Statistic
     from replicate.statistics.custom import custom
     from replicate.statistics.gini import gini
@@ -44,7 +47,9 @@ if TYPE_CHECKING:
     from replicate.studies.simulating import simulate
     from replicate.studies.study import Study
     from replicate.survey.inspecting import Inspection, inspect
+    from replicate.survey.reporting import weighting_report
     from replicate.survey.survey import Survey
+    from replicate.survey.two_way import two_way
     from replicate.variances.satterthwaite import effective_df
     from replicate.weighting.base import Step
     from replicate.weighting.calibration import calibrate, poststratify, rake
@@ -72,18 +77,22 @@ __all__ = [
     "Survey",
     "Table",
     "Tests",
+    "TwoWay",
+    "WeightingReport",
     "bootstrap",
     "box_cox_logit",
     "brr",
     "calibrate",
     "correlation",
     "count",
+    "cramers_v",
     "custom",
     "direct_questioning_test",
     "effective_df",
     "equal_models",
     "estimating_equation",
     "file",
+    "gamma",
     "gini",
     "glm",
     "goodness_of_fit",
@@ -98,6 +107,7 @@ __all__ = [
     "nested",
     "nonlinear",
     "nonresponse",
+    "odds_ratio",
     "ordinal",
     "paired_jackknife",
     "poststratify",
@@ -114,7 +124,9 @@ __all__ = [
     "table",
     "total",
     "trim",
+    "two_way",
     "variance",
+    "weighting_report",
     "weights_ignorable",
 ]
 
@@ -134,6 +146,7 @@ _MODULES = {
     "hypotheses.weights_ignorable": "weights_ignorable",
     "io.files.file": "File file",
     "io.table": "Table table",
+    "models.association": "cramers_v gamma odds_ratio",
     "models.base": "Model",
     "models.functions": "estimating_equation nonlinear",
     "models.loglinear": "loglinear",
@@ -143,6 +156,8 @@ _MODULES = {
     "results.estimates": "Estimates",
     "results.least_squares": "LeastSquares",
     "results.tests": "Tests",
+    "results.two_way": "TwoWay",
+    "results.weighting": "WeightingReport",
     "statistics.base": "Statistic",
     "statistics.custom": "custom",
     "statistics.gini": "gini",
@@ -152,7 +167,9 @@ _MODULES = {
     "studies.simulating": "simulate",
     "studies.study": "Study",
     "survey.inspecting": "Inspection inspect",
+    "survey.reporting": "weighting_report",
     "survey.survey": "Survey",
+    "survey.two_way": "two_way",
     "variances.satterthwaite": "effective_df",
     "weighting.base": "Step",
     "weighting.calibration": "calibrate poststratify rake",

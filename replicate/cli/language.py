@@ -16,6 +16,7 @@ _MODELS = ("glm", "multinomial", "ordinal", "box_cox_logit", "loglinear")
 _HYPOTHESES = ("independence", "goodness_of_fit", "model_fit", "nested", "equal_models", "weights_ignorable")
 _STATISTICS = (
     *("count", "total", "mean", "ratio", "proportion", "quantile", "median", "variance", "correlation", "gini"),
+    *("odds_ratio", "cramers_v", "gamma"),
     *_MODELS,
     "r_squared",
     "randomized_response",

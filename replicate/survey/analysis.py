@@ -24,6 +24,7 @@ from replicate.statistics.steps import Answers, Steps, both
 from replicate.survey.call import Call
 from replicate.survey.passes import Answerer, Passes, Ways
 from replicate.survey.sample import Sample
+from replicate.variances.calibrated import without_rounding
 
 
 def _union(keys: Sequence[Keys]) -> Keys:
@@ -136,6 +137,8 @@ class Analysis:
 def _evaluate(statistic: Statistic, scope: Scope, compared: bool) -> Steps[tuple[Part, pl.DataFrame]]:
     own = scope.within(statistic._domain())
     outcome, extent = yield from both(statistic._evaluate(scope), own.extent())
+    if scope.degrees.adjusted:
+        outcome = replace(outcome, value=without_rounding(outcome.value))
     simple = (yield from own.simple_variance(outcome.value)) if scope.deff else None
     texts = dict(zip(("statistic", "variable"), statistic._labels(), strict=True))
     frame = tabulate(outcome, texts, extent.df, extent.presence, scope.level, simple)

@@ -9,7 +9,7 @@ from replicate.design.imputations import find_plausible
 from replicate.design.presets import Arguments, find_preset
 from replicate.design.recipes import apply_preset
 from replicate.design.supplied import SuppliedReplicates, coefficients_for, find_columns
-from replicate.errors import ReplicateError, as_names, require_name
+from replicate.errors import ReplicateError, as_names, require_name, warn
 from replicate.io.names import resolve_names
 from replicate.io.source import Source
 
@@ -105,6 +105,11 @@ def declare(source: Source, given: Arguments, base: Declaration | None = None) -
     unknown = supplied is not None and base.design is None and not design.columns
     if declared.weight != base.weight and base.adjustment.done:
         declared = replace(declared, adjustment=replace(base.adjustment, done=(), base_weight=None))
+    elif base.adjustment.done and supplied and not set(supplied.columns) <= set(base.replicate_columns):
+        warn(
+            f"The weight {base.weight!r} was adjusted before it was written, and these are not the replicates that "
+            "were adjusted with it. Unless they have been through the same steps, the standard errors are wrong."
+        )
     declared = replace(declared, design=None if unknown else design, supplied=supplied)
     declared.check(source.names)
     return source, declared

@@ -13,6 +13,7 @@ from replicate.cli.app import app
 from replicate.cli.data import connect, is_database, is_url
 from replicate.cli.declaring import Declared
 from replicate.cli.options import OUTPUT
+from replicate.cli.recipe import Recipe
 from replicate.cli.terminal import showing_progress
 from replicate.errors import ReplicateError, counted
 from replicate.results.text import printable
@@ -34,6 +35,7 @@ def weights(
 
     Examples:
 
+        replicate weights recipe.toml
         replicate weights homes.csv --generate "brr(fay=0.5)" \\
             --weight weight --strata stratum --psu psu -o weighted.parquet
         replicate weights homes.csv --generate "bootstrap(500, seed=1)" \\
@@ -42,7 +44,8 @@ def weights(
     Parameters
     ----------
     data
-        A CSV, Parquet, Stata, SPSS, SAS, Excel, zip or DuckDB file, a glob in quotes, or a postgresql:// URL.
+        A CSV, Parquet, Stata, SPSS, SAS, Excel, zip or DuckDB file, a glob in quotes, a postgresql:// URL, or a
+        recipe (.toml), which may also name the output.
     output
         A .parquet, .csv or .duckdb file, or a postgresql:// URL. The default is the database that is read.
     output_table
@@ -50,6 +53,8 @@ def weights(
     overwrite
         Replace the output file, or in a database that one table, if it exists.
     """
+    recipe = Recipe.of(data)
+    data, (output, output_table, overwrite) = recipe.data, recipe.destination(output, output_table, overwrite)
     if output is None and (output_table is None or not is_database(data)):
         raise ReplicateError("Say where to write: --output FILE, or for a table beside the data, --output-table NAME.")
     output = data if output is None else output
@@ -61,8 +66,8 @@ def weights(
     path = None if is_url(output) else Path(output).expanduser()
     existed = path is None or path.exists()
     in_place = output == data or (path is not None and existed and os.path.exists(data) and path.samefile(data))
-    with showing_progress(), declared.survey(data, writable=in_place) as survey, ExitStack() as stack:
-        if not survey.coefficients:
+    with showing_progress(), declared.survey(recipe, writable=in_place) as survey, ExitStack() as stack:
+        if not (survey.coefficients or survey._declaration.adjustment):
             raise ReplicateError('There are no replicates to write. Add a generator, as in --generate "brr(fay=0.5)".')
         if output_table is None:
             survey.write(output, overwrite=overwrite)
@@ -74,4 +79,5 @@ def weights(
             connection = stack.enter_context(connect(output, read_only=False))
             survey.write(rp.table(connection, output_table), overwrite=overwrite)
     place = output if output_table is None else f"table {output_table} in {'PostgreSQL' if path is None else output}"
-    print(printable(f"Wrote {counted(len(survey.coefficients), 'replicate weight')} to {place}."), file=sys.stderr)
+    written = counted(len(survey.coefficients), "replicate weight") if survey.coefficients else "the adjusted weight"
+    print(printable(f"Wrote {written} to {place}."), file=sys.stderr)
