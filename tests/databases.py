@@ -18,9 +18,10 @@ from support import assert_same
 import replicate as rp
 
 KINDS = ["duckdb", "postgres", "spark"]
-# Spark takes about half a second for any query, so it runs each kind of case, and every case only on request.
+# Spark takes about half a second for any query. So each database runs each kind of case, and all only on request.
 EVERY_CASE = bool(os.environ.get("REPLICATE_EVERY_CASE"))
 QUICK = KINDS if EVERY_CASE else KINDS[:2]
+SINGLE = KINDS if EVERY_CASE else ["postgres"]
 _numbers = itertools.count()
 
 
@@ -88,13 +89,15 @@ def on(kinds):
     return pytest.mark.parametrize("warehouse", kinds, indirect=True)
 
 
-def cases(name, values, spark, *, in_turn=False):
+def cases(name, values, spark, *, in_turn=False, few=None):
     """Parametrizes `warehouse` and one more argument, from a dict.
 
-    By default Spark gets only the keys in `spark`, and with `in_turn` the other two share the keys between them.
+    By default Spark gets only the keys in `spark`, and with `in_turn` the other two share the keys between them, or
+    only the first `few` of them.
     """
     keys = list(values)
-    default = {"duckdb": keys[::2] if in_turn else keys, "postgres": keys[1::2] if in_turn else keys, "spark": spark}
+    default = {"duckdb": keys[:few:2], "postgres": keys[1:few:2]} if in_turn else dict.fromkeys(KINDS, keys)
+    default["spark"] = spark
     chosen = [(kind, key) for kind in KINDS for key in (keys if EVERY_CASE else default[kind])]
     pairs = [pytest.param(kind, values[key], id=f"{kind}-{key}") for kind, key in chosen]
     return pytest.mark.parametrize(("warehouse", name), pairs, indirect=["warehouse"])

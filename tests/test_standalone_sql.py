@@ -29,7 +29,7 @@ def assert_agrees(warehouse, frame, declare, statistics, **options):
     assert_frame_equal(found.cast(expected.schema), expected, rel_tol=1e-9, abs_tol=1e-11)
 
 
-@cases("declare", SURVEYS, spark=["two stages", "supplied", "jackknife"], in_turn=True)
+@cases("declare", SURVEYS, spark=["linearized", "supplied"], in_turn=True)
 def test_the_query_gives_what_estimate_gives(warehouse, declare):
     statistics = STATISTICS[-1:] if warehouse.kind not in QUICK else STATISTICS
     assert_agrees(warehouse, AWKWARD, declare, statistics, by="group", where="id <> 50")

@@ -6,7 +6,7 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 import pytest
-from databases import QUICK, cases, on
+from databases import SINGLE, cases, on
 from support import DESIGN, assert_same, column, row, sample, with_columns_of
 from warehouse_surveys import DATA, ROWS, SUPPLIED, SURVEYS, spoiled
 
@@ -38,7 +38,7 @@ FAULTS = {
 }
 
 
-@cases("fault", FAULTS, spark=["null weight", "NaN replicate", "text replicate", "NaN PSU", "factors", "lonely"])
+@cases("fault", FAULTS, spark=["null weight", "NaN replicate", "text replicate", "factors"])
 def test_faults_are_refused_with_their_counts(warehouse, fault):
     frame, options, message = fault
     for data in (frame, warehouse.load(frame)):
@@ -46,7 +46,7 @@ def test_faults_are_refused_with_their_counts(warehouse, fault):
             rp.Survey(data, **options).estimate(rp.mean("y"), by="kind")
 
 
-@on(QUICK)
+@on(SINGLE)
 @pytest.mark.parametrize("statistic", [rp.median("y", "replicate"), rp.glm("yes ~ x", "binomial")], ids=repr)
 def test_a_faulty_replicate_is_noticed_where_rows_are_repeated(warehouse, statistic):
     with pytest.raises(rp.ReplicateError, match="'r5' is missing in 2 of"):
@@ -67,7 +67,12 @@ def test_narrow_integers_are_widened_and_never_divided_as_integers(warehouse):
     assert result.replicates()[:, 0].tolist() == [2_000_000_001 * 90_000 + 7, 2_000_000_001 * 30_000 + 14]
 
 
-@cases("options", {"design": DESIGN, "rows": {"weight": "w"}, "equal": {}, "supplied": SUPPLIED}, spark=["rows"])
+@cases(
+    "options",
+    {"design": DESIGN, "rows": {"weight": "w"}, "equal": {}, "supplied": SUPPLIED},
+    spark=["rows"],
+    in_turn=True,
+)
 def test_a_large_offset_costs_no_accuracy(warehouse, options):
     small = ROWS.with_columns((pl.col("x", "y") * 16).round() / 64)  # so that adding the offset is itself exact
     large = small.with_columns(pl.col("x", "y") + 1e9 * (pl.col("kind") == 1))
@@ -78,7 +83,12 @@ def test_a_large_offset_costs_no_accuracy(warehouse, options):
     np.testing.assert_allclose(column(found, "se"), column(expected, "se"), rtol=1e-9)
 
 
-@cases("declare", {name: SURVEYS[name] for name in ("linearized", "rows as PSUs", "supplied")}, spark=["supplied"])
+@cases(
+    "declare",
+    {name: SURVEYS[name] for name in ("linearized", "rows as PSUs", "supplied")},
+    spark=["supplied"],
+    in_turn=True,
+)
 def test_empty_single_null_and_infinite_groups(warehouse, declare):
     frame = spoiled(spoiled(ROWS, "group", "nulls"), "y", np.nan)
     frame = spoiled(spoiled(frame, "group", "infinite", rows=[30, 31, 90]), "y", np.inf, rows=[30])
@@ -89,7 +99,7 @@ def test_empty_single_null_and_infinite_groups(warehouse, declare):
     warehouse.assert_alike(frame, lambda data: declare(data).estimate(*statistics, by="group"))
 
 
-@on(QUICK)
+@on(SINGLE)
 @pytest.mark.filterwarnings("ignore:No row meets")
 @pytest.mark.parametrize("by", [None, "group"])
 @pytest.mark.parametrize("name", ["linearized", "rows as PSUs", "supplied", "jackknife"])

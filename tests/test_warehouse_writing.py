@@ -33,7 +33,7 @@ def assert_holds(warehouse, table, expected):
 
 
 @pytest.mark.filterwarnings("ignore:The weights no longer meet")
-@cases("declare", WAYS, spark=["bootstrap"])
+@cases("declare", WAYS, spark=["bootstrap"], in_turn=True)
 def test_rows_are_joined_to_their_factors_where_they_are(warehouse, declare, monkeypatch):
     survey, target = declare(warehouse.load(ROWS)).with_columns(half="y / 2"), fresh(warehouse)
     with monkeypatch.context() as patch:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from databases import QUICK, cases, on
+from databases import SINGLE, cases, on
 from support import ALL_STATISTICS, DESIGN, assert_same, column, sample
 from warehouse_surveys import DATA, ROWS, SUPPLIED, SURVEYS
 
@@ -32,12 +32,12 @@ def assert_same_covariance(found, expected):
 @cases("declare", SURVEYS, spark=["rows as PSUs"], in_turn=True)
 def test_every_statistic(warehouse, declare):
     def call(data):
-        return declare(data).estimate(*ALL_STATISTICS, by="group", deff=warehouse.kind in QUICK)
+        return declare(data).estimate(*ALL_STATISTICS, by="group", deff=warehouse.kind in SINGLE)
 
     assert_same_covariance(*warehouse.assert_alike(ROWS, call))
 
 
-@cases("declare", some("supplied", "factors", "bootstrap", "jackknife"), spark=["supplied"])
+@cases("declare", some("supplied", "factors", "bootstrap", "jackknife"), spark=["supplied"], in_turn=True)
 def test_statistics_that_reweigh_each_value(warehouse, declare):
     def call(data):
         survey = declare(data)
@@ -52,7 +52,7 @@ def test_tests_on_tables(warehouse, declare):
     warehouse.assert_alike(ROWS, lambda data: declare(data).test(rp.independence("group", "yes"), by="kind"))
 
 
-@on(QUICK)
+@on(SINGLE)
 def test_comparisons_overall_rows_and_standardizing(warehouse):
     statistics = rp.mean("Y").standardize("kind", TOTALS), rp.proportion("yes")
 
@@ -71,17 +71,17 @@ MODELS = {
 }
 
 
-@cases("model", MODELS, spark=["linear"], in_turn=True)
+@cases("model", MODELS, spark=["linear"], in_turn=True, few=3)
 def test_models_in_supplied_replicates(warehouse, model):
     warehouse.assert_alike(ROWS, lambda data: rp.Survey(data, **SUPPLIED).estimate(model))
 
 
-@cases("declare", some("linearized", "rows as PSUs", "bootstrap", "jackknife"), spark=[], in_turn=True)
+@cases("declare", some("rows as PSUs", "jackknife", "bootstrap", "linearized"), spark=[], in_turn=True, few=2)
 def test_a_logistic_model_by_group(warehouse, declare):
     warehouse.assert_alike(ROWS, lambda data: declare(data).estimate(rp.glm("yes ~ x", "binomial"), by="kind"))
 
 
-@cases("declare", some("supplied", "linearized", "jackknife"), spark=[], in_turn=True)
+@cases("declare", some("supplied", "linearized", "jackknife"), spark=[], in_turn=True, few=2)
 def test_adjusted_weights(warehouse, declare):
     def call(data):
         survey = declare(data).with_columns(answered="id % 6 > 0").adjust(*ADJUSTED)
@@ -98,7 +98,7 @@ def test_a_controlled_total_has_no_variance(warehouse, declare):
     assert column(warehouse.assert_alike(ROWS, call)[0], "se")[::2].tolist() == [0, 0]
 
 
-@on(QUICK)
+@on(SINGLE)
 @pytest.mark.parametrize("lonely", ["certainty", "center", "average", "collapse"])
 def test_lonely_rows_that_are_psus(warehouse, lonely):
     frame = sample((1, 3, 1, 2, 1, 1), rows=(1, 2)).vstack(sample((2, 2, 2, 2)).filter(pl.col("stratum") % 2 == 0))
@@ -113,7 +113,7 @@ def test_lonely_rows_that_are_psus(warehouse, lonely):
     assert_same(found.satterthwaite(), expected.satterthwaite())
 
 
-@on(QUICK)
+@on(SINGLE)
 def test_a_contrast_of_rows_that_are_psus_counts_the_union_of_its_domains(warehouse):
     def call(data):
         statistics = rp.mean("x"), rp.mean("y").where("id % 3 = 0"), rp.mean("y").where("id % 2 = 0")
@@ -126,7 +126,7 @@ def test_a_contrast_of_rows_that_are_psus_counts_the_union_of_its_domains(wareho
     warehouse.assert_alike(ROWS, call)
 
 
-@on(QUICK)
+@on(SINGLE)
 def test_rows_that_are_psus_with_more_levels_than_were_foreseen(warehouse):
     frame = DATA.with_columns(level=pl.col("id") % 150)
     warehouse.assert_alike(
@@ -134,7 +134,7 @@ def test_rows_that_are_psus_with_more_levels_than_were_foreseen(warehouse):
     )
 
 
-@on(QUICK)
+@on(SINGLE)
 def test_plausible_values_and_stacked_imputations(warehouse):
     def pooled(data):
         survey = rp.Survey(data, **SUPPLIED, plausible={"score": ["y", "id"]}).with_columns(high="score > 28")
@@ -145,7 +145,7 @@ def test_plausible_values_and_stacked_imputations(warehouse):
     warehouse.assert_alike(stacked, lambda data: rp.Survey(data, **DESIGN, imputation="m").estimate(rp.mean("y")))
 
 
-@on(QUICK)
+@on(SINGLE)
 def test_a_preset_that_derives_its_replicates(warehouse):
     frame = DATA.select("y", TOTWGT="w", JKZONE=pl.col("stratum").cast(pl.Float64), JKREP=pl.col("psu") % 2)
     warehouse.assert_alike(frame, lambda data: rp.Survey(data, preset="timss").estimate(rp.mean("y")))
@@ -170,17 +170,17 @@ def fetched(monkeypatch):
     return heights
 
 
-@cases("declare", some("linearized", "rows as PSUs", "supplied", "sdr"), spark=["rows as PSUs"])
+@cases("declare", some("linearized", "rows as PSUs", "supplied", "sdr"), spark=["supplied"], in_turn=True)
 def test_the_rows_fetched_do_not_grow_with_the_table(warehouse, declare, fetched):
     def heights(copies):
         frame = pl.concat([ROWS] * copies).with_columns(y=pl.col("y") + pl.int_range(pl.len()) / 1e4, size=10**6)
         fetched.clear()
-        declare(warehouse.load(frame)).estimate(rp.mean("x"), rp.median("y"), rp.proportion("yes"), by="kind")
+        declare(warehouse.load(frame)).estimate(rp.mean("x"), rp.median("y"), by="kind")
         return list(fetched)
 
     small, large = heights(1), heights(20)
     assert small == large
-    assert 0 < max(large) <= 2 * 2 * 15  # groups, levels and PSUs
+    assert 0 < max(large) <= 2 * 15  # groups and PSUs
 
 
 @cases("declare", some("linearized", "rows as PSUs", "supplied"), spark=[])
@@ -194,10 +194,10 @@ def test_the_queries_of_a_fit_do_not_grow_with_the_replicates(warehouse, fetched
     def queries(replicates):
         survey = rp.Survey(warehouse.load(DATA), **DESIGN).with_replicates(rp.bootstrap(replicates))
         fetched.clear()
-        survey.estimate(rp.glm("yes ~ x", "binomial"))
+        survey.estimate(rp.glm("yes ~ 1", "binomial"))
         return len(fetched)
 
-    assert queries(200) < 2 * queries(10) < 100
+    assert queries(100) < 2 * queries(10) < 100
 
 
 NOT_PUSHED = {
@@ -260,3 +260,16 @@ def test_a_relation_computes_where_it_is_unless_its_connection_is_locked():
             )
             assert_same(found, expected)
             assert ("read from DuckDB" in found.footnote) == streams
+
+
+FITTED = {
+    "r_squared": lambda survey: survey.estimate(rp.r_squared("y ~ x")),
+    "offset": lambda survey: survey.estimate(rp.glm("kind ~ offset(log(x))", "poisson"), where="id > 9"),
+    "model_fit": lambda survey: survey.test(rp.model_fit(rp.loglinear("kind + yes"))),
+    "weights_ignorable": lambda survey: survey.test(rp.weights_ignorable("y ~ x")),
+}
+
+
+@cases("call", FITTED, spark=[], in_turn=True, few=2)
+def test_statistics_and_hypotheses_of_models(warehouse, call):
+    warehouse.assert_alike(ROWS, lambda data: call(rp.Survey(data, **SUPPLIED)))

@@ -36,16 +36,17 @@ def where_the_data_is(verb: Verb) -> Verb:
     """DuckDB is in this process, so what it cannot do in SQL starts again on a stream of its rows."""
 
     @functools.wraps(verb)
-    def run(survey: "Survey", /, *arguments: Any, **options: Any) -> Any:
+    def run(*arguments: Any, **options: Any) -> Any:
         try:
             with closing_reads():
-                return verb(survey, *arguments, **options)
+                return verb(*arguments, **options)
         except NotPushed as refusal:
+            survey: Survey = arguments[0] if arguments else options["survey"]
             if survey._source.database is None or survey._source.database.is_remote:
                 raise
             reason = refusal.reason
         with fetching_rows(reason), closing_reads():
-            return verb(survey, *arguments, **options)
+            return verb(*arguments, **options)
 
     return cast(Verb, run)
 

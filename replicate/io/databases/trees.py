@@ -69,12 +69,12 @@ def table_named(parts: Iterable[str]) -> exp.Table:
 
 
 def cast(tree: Tree, kind: str) -> Tree:
-    return exp.Cast(this=tree, to=_data_type(kind))
+    return exp.Cast(this=tree, to=exp.DataType(this=_data_type(kind)))
 
 
 @cache
-def _data_type(kind: str) -> exp.DataType:
-    return exp.DataType.build(kind, dialect="duckdb")
+def _data_type(kind: str) -> Any:
+    return exp.DataType.build(kind, dialect="duckdb").this
 
 
 def text(value: str) -> Tree:
