@@ -257,3 +257,13 @@ def test_fays_test_and_rao_scott_f_hold_their_size(name, monkeypatch):
     assert 0.03 <= rates["fay"] <= 0.08
     assert 0.03 <= rates["rao_scott_f"] <= 0.08
     assert rates["unadjusted"] > 0.3
+
+
+def test_a_fit_that_is_only_a_limit_is_found():
+    """Two opposite corners are empty and no margin is, so proportional fitting only creeps towards the table."""
+    table = np.array([0, 3, 2, 5, 4, 1, 6, 0.0]).reshape(2, 2, 2)
+    assert column(from_counts(table).estimate(ALL_PAIRS.fitted()), "estimate") == pytest.approx(table.ravel() / 21)
+    thin = np.zeros(27)
+    thin[[6, 7, 12, 15, 19, 24]] = [0.13, 0.239, 5.965, 0.112, 0.192, 0.205]
+    fitted = column(from_counts(thin.reshape(3, 3, 3)).estimate(ALL_PAIRS.fitted()), "estimate")
+    assert fitted == pytest.approx(thin / thin.sum())

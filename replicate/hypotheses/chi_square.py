@@ -27,7 +27,7 @@ from replicate.variances.replication import Replication
 
 Claims = Callable[[Floats], Claim | str]  # for a group's table, the claim or the reason that there is none
 TOO_FEW = "no test: too few PSUs or replicates hold these rows"
-_ENOUGH = 10  # rows in a cell, on average, over the mean design effect; docs/tables.md has the simulation
+_ENOUGH = 20  # rows in a cell, on average, over the mean design effect; docs/tables.md has the simulation
 _SPARSE = f"sparse: with under {_ENOUGH} effective rows a cell, this test rejects too often"
 
 

@@ -20,6 +20,7 @@ from replicate.models.fitting import Solved
 from replicate.models.formula import parse_formula
 from replicate.models.matrix import Columns, ModelMatrix
 from replicate.models.solver import Evaluation, search, times, whitening
+from replicate.models.support import supported, unseen_directions
 from replicate.models.tables import CellFit, CellModel, Grid, one_thread
 from replicate.results.notes import Note
 from replicate.results.outcome import Outcome
@@ -64,14 +65,25 @@ class LoglinearCells(CellModel):
         self._allowed, self._texts, self.matrix = allowed, texts, matrix
         data = TableData(grid.rows, allowed.astype(np.float64), np.zeros((0, 0)))
         self._conditioned = finished(condition(data, matrix.features(), 0))
-        values = Program([matrix.offset(), *self._conditioned.features[1:]]).matrix(grid.rows)[:, allowed]
-        if not np.isfinite(values).all():
+        values = Program([matrix.offset(), *self._conditioned.features[1:]]).matrix(grid.rows)
+        if not np.isfinite(values := np.where(allowed, values, 0)).all():
             raise ReplicateError(f"A term of {matrix.formula.text!r} is infinite or not a number in some cell.")
         self._offset, self._features = values[0], values[1:].T * ~self._conditioned.collinear[0, 1:]
+        self._supports: dict[bytes, Flags] = {}
+
+    def _support(self, table: Floats) -> Flags:
+        """The cells that are not fitted as empty. The fit is to these alone, where it is finite."""
+        if (key := (table > 0).tobytes()) not in self._supports:
+            self._supports[key] = kept = self._allowed.copy()
+            kept[self._allowed] = supported(self._features[self._allowed], table[self._allowed] > 0)
+        return self._supports[key]
 
     def _equations(self, table: Floats, tables: Floats | None = None) -> _CellEquations:
-        drawn = np.ones((len(table), 0)) if tables is None else tables
-        return _CellEquations(self._features, self._offset, table[self._allowed], drawn[self._allowed])
+        kept, drawn = self._support(table), np.ones((len(table), 0)) if tables is None else tables
+        # Less the first cell's, a feature that is the same in all of them is exactly 0.
+        return _CellEquations(
+            self._features[kept] - self._features[kept][0], self._offset[kept], table[kept], drawn[kept]
+        )
 
     def solve(self, table: Floats) -> Solved:
         if (filled := np.flatnonzero(~self._allowed & (table != 0))).size:
@@ -79,14 +91,20 @@ class LoglinearCells(CellModel):
                 f"The cell {self._texts[filled[0]]!r} is a structural zero, and has rows. Correct them, or leave them "
                 "out with where=."
             )
-        equations, conditioned = self._equations(table), self._conditioned
-        smooth = 0.9 * table[self._allowed] / table.sum() + 0.1 / len(self._offset)
-        centered = self._features - smooth @ self._features
-        gradient = centered.T @ (smooth * (np.log(smooth) - self._offset))
-        start = (whitening(equations.information(smooth)[None]).inverse[0] @ gradient)[None]
-        first = finished(equations.evaluate(start))
-        assert first.matrix is not None
-        root = finished(search(equations.evaluate, start, first, whitening(first.matrix)))
+        equations, conditioned, kept = self._equations(table), self._conditioned, self._support(table)
+        # The start is least squares on the logarithms of a smoothed table.
+        smooth = 0.9 * table[kept] / table.sum() + 0.1 / kept.sum()
+        centered = self._features[kept] - smooth @ self._features[kept]
+        gradient = centered.T @ (smooth * (np.log(smooth) - self._offset[kept]))
+        basis = whitening(equations.information(smooth)[None])
+        unseen = unseen_directions(self._features, kept) if (kept != self._allowed).any() else None
+        if unseen is not None:
+            # The weakest directions come first, and rounding must not make these pass for information.
+            basis.right[0, :, : unseen.shape[1] + conditioned.collinear.sum()] = 0
+        start = (basis.inverse[0] @ gradient)[None]
+        root = finished(search(equations.evaluate, start, finished(equations.evaluate(start)), basis))
+        if unseen is not None:
+            root = replace(root, lost=np.pad(unseen, ((0, 0), (0, len(unseen) - unseen.shape[1])))[None])
         flags = conditioned.collinear[:, 1:], conditioned.absorbing[:, 1:], conditioned.squares[:, 1:] == 0
         failure = None if root.converged[0] else "it does not converge" if table.sum() > 0 else "all the weights are 0"
         return Solved(root, conditioned.basis[:, 1:, 1:], *flags, [failure])
@@ -96,30 +114,24 @@ class LoglinearCells(CellModel):
 
     def _shares(self, table: Floats, points: Floats) -> Floats:
         shares = np.zeros((len(table), len(points)))
-        shares[self._allowed] = np.exp(self._equations(table).logarithms(points)).T
+        shares[self._support(table)] = np.exp(self._equations(table).logarithms(points)).T
         return shares
 
     def scores(self, solved: Solved, table: Floats) -> Floats:
-        scores = np.zeros((len(table), self._features.shape[1]))
-        scores[self._allowed] = (
-            self._features - self._shares(table, solved.root.point)[self._allowed, 0] @ self._features
-        )
-        return scores
+        centered: Floats = self._features - self._shares(table, solved.root.point)[:, 0] @ self._features
+        return centered * self._support(table)[:, None]
 
     def fit(self, table: Floats) -> CellFit | str:
         solved = self.solve(table)
         if reason := solved.failures[0]:
             return reason
-        root, scores = solved.root, self.scores(solved, table)
-        shares = self._shares(table, root.point)[:, 0]
-        vanishing = (table == 0) & (shares < 1e-6) & (np.abs(scores @ root.lost[0]) > 1e-3).any(axis=1)
+        root = solved.root
+        shares, scores = self._shares(table, root.point)[:, 0], self.scores(solved, table) @ root.basis.right[0]
 
         def refit_shares(tables: Floats) -> Floats:
             return self._shares(table, root.point + self.refits(solved, table, tables).moves)
 
-        return CellFit(
-            len(table), table, shares, scores @ root.basis.right[0], self._allowed & ~vanishing, refit_shares
-        )
+        return CellFit(len(table), table, shares, scores, self._support(table), refit_shares)
 
 
 @dataclass(frozen=True)
