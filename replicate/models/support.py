@@ -35,6 +35,6 @@ def supported(features: Floats, filled: Flags) -> Flags:
         np.zeros(cells),
         bounds=[(None, None)] * free + [(0, 1)] * cells,
     )
-    if best.success:  # else the fit itself shows whether it converges
+    if best.success and best.x is not None:  # else the fit itself shows whether it converges
         kept[~filled] = best.x[free:] < 0.5
     return kept
