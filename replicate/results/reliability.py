@@ -75,7 +75,7 @@ class Rules:
         covered = np.full(rows.height, self.min_n is not None or self.max_cv is not None)
         unreliable, review, remarks = Findings(), Findings(), Findings()
         if self.standard is not None:
-            shares = rows.get_column("_interval").is_not_null().to_numpy()
+            shares = rows.get_column("_interval").is_in(intervals.PROPORTION_INTERVALS).fill_null(False).to_numpy()
             if rows.height and not (shares | covered).any():
                 raise ReplicateError(
                     "The NCHS standards are for proportions, and there are none here. Estimate rp.proportion(x), "

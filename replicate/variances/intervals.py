@@ -29,6 +29,8 @@ def for_proportion(kind: str, share: Floats, se: Floats, df: Floats, rows: Numbe
 
     t, binomial = critical_value(df, level), share * (1 - share)
     edge = (binomial == 0) & np.isfinite(se)
+    if kind == "log":  # of a ratio, which is no share
+        return share * np.exp(-t * se / share), share * np.exp(t * se / share)
     if kind == "logit":
         low, high = (special.expit(special.logit(share) + sign * t * se / binomial) for sign in (-1, 1))
     elif kind == "wilson":
