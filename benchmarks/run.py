@@ -4,10 +4,20 @@ import argparse
 import platform
 import shutil
 import subprocess
+import sys
 from importlib.metadata import version
 from pathlib import Path
 
 import polars as pl
+
+OTHERS = {
+    "models": ["{rows}"],
+    "weighting": ["--rows", "{rows}"],
+    "tables": ["speed", "{rows}"],
+    "studies": [],
+    "warehouses": ["{rows}"],
+    "small_areas": ["speed"],
+}
 
 
 def versions(with_r: bool) -> str:
@@ -20,13 +30,13 @@ def versions(with_r: bool) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["peers", "scale"], help="run one of the two tables")
+    parser.add_argument("--only", choices=["peers", "scale", *OTHERS], help="run one table")
     parser.add_argument("--rows", type=int, default=1_000_000, help="the targets are set for the default")
     parser.add_argument("--no-r", action="store_true", help="leave out R survey, which takes most of the time")
     parser.add_argument("--chart", type=Path, help="draw the first table in this file")
     options = parser.parse_args()
-    print(versions(not options.no_r))
-    if options.only != "scale":
+    print(versions(not options.no_r), flush=True)
+    if options.only in (None, "peers"):
         import peers
 
         timings = peers.compare(options.rows, not options.no_r)
@@ -34,10 +44,15 @@ def main() -> None:
             import chart
 
             chart.draw(timings, options.chart)
-    if options.only != "peers":
+    if options.only in (None, "scale"):
         import scale
 
         scale.measure(options.rows)
+    for name, arguments in OTHERS.items():
+        if options.only in (None, name):
+            # Each in its own process, so that none is slowed by the memory or the servers of another.
+            given = [each.format(rows=options.rows) for each in arguments]
+            subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py"), *given], check=True)
 
 
 if __name__ == "__main__":

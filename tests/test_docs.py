@@ -119,7 +119,16 @@ def test_the_reference_has_every_public_name():
     assert [name for name in rp.__all__ if not re.search(rf"`{name}[`(]", reference)] == []
 
 
-@pytest.mark.parametrize("command", ["estimate", "test", "compare", "weights"])
+@pytest.mark.parametrize(
+    ("module", "page"),
+    [("studies", "studies"), ("small_area", "small-areas"), ("sampling", "sampling"), ("population", "population")],
+)
+def test_a_public_module_has_all_its_names_on_its_page(module, page):
+    text = (ROOT / f"docs/{page}.md").read_text()
+    assert [name for name in getattr(rp, module).__all__ if not re.search(rf"\b{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("command", ["estimate", "test", "compare", "table", "weights", "weighting", "sql"])
 def test_the_reference_has_every_option(command, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     assert main([command, "--help"]) == 0

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT, SHARED
 
 CHECK = SHARED / "reference" / "check.py"
-TOPICS = ["core", "files"]
+TOPICS = ["core", "files", "models", "tables", "weighting"]
 
 
 @pytest.mark.skipif(not CHECK.exists(), reason="../shared/reference is not beside this checkout")
