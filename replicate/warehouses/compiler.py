@@ -17,7 +17,7 @@ from replicate.io.databases.trees import Tree
 from replicate.io.databases.view import View
 from replicate.warehouses.layers import TABLE, Attachment, Layers
 from replicate.warehouses.operations import Kind, as_kind, leaf, operation, repeats_operand
-from replicate.warehouses.terms import Element, Key, OfProblem, Unchecked, WindowSum, normal_cdf
+from replicate.warehouses.terms import Element, Holds, Key, OfProblem, Unchecked, WindowSum, normal_cdf
 
 # Layers: none in particular, where levels are joined, and where rows are repeated for replicates.
 _ANY, _LEVELS, _REPLICATES = TABLE - 1, TABLE + 1, 10_000
@@ -160,6 +160,9 @@ class _Compiler:
                 return _Value(trees.double(value), "number", _ANY)
             case Operation(name, operands):
                 return self._operation(name, operands)
+            case Holds(condition):
+                held = self._value(condition)
+                return _Value(as_kind(held.tree, held.kind, "flag"), "other", held.layer)
             case WindowSum():
                 return self._window(term)
             case terms.Level() | JointLevel():

@@ -17,7 +17,7 @@ from replicate.io.databases import trees
 from replicate.io.databases.trees import Tree
 from replicate.io.keys import require_unchanged
 from replicate.warehouses.compiler import Context, Problems, compile_rows
-from replicate.warehouses.terms import Key
+from replicate.warehouses.terms import Holds, Key
 
 _MANY = 6
 
@@ -47,8 +47,13 @@ ROWS = summed()
 
 def key_schema(context: Context, keys: Sequence[Term]) -> dict[str, pl.DataType]:
     context.view.look_up(key.name for key in keys if isinstance(key, Key))
-    types = (context.view.empty(key.name).dtype if isinstance(key, Key) else pl.Float64() for key in keys)
-    return {f"key{place}": dtype for place, dtype in enumerate(types)}
+
+    def dtype(key: Term) -> pl.DataType:
+        if isinstance(key, Key):
+            return context.view.empty(key.name).dtype
+        return pl.Boolean() if isinstance(key, Holds) else pl.Float64()
+
+    return {f"key{place}": dtype(key) for place, key in enumerate(keys)}
 
 
 def _chunks(measures: Sequence[Measure], most: int) -> Iterator[Sequence[Measure]]:
@@ -125,7 +130,7 @@ def gather_wide(context: Context, keys: Sequence[Term], measures: Sequence[Measu
         summed(*(term for term in measure.terms if term != domain)) if has_it else measure
         for measure, has_it in zip(measures, inside, strict=True)
     ]
-    found, values = gather(context, [*keys, domain], plain)
+    found, values = gather(context, [*keys, Holds(domain)], plain)
     with np.errstate(invalid="ignore"):
         values[inside] *= found.to_series(-1).to_numpy()  # a faulty weight outside the domain stays NaN
     runs = (

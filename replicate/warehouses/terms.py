@@ -26,6 +26,13 @@ class Unchecked(OfColumn):
 
 
 @dataclass(frozen=True)
+class Holds(Term):
+    """A condition as true or false, and not as a number, so that a planner knows that it makes only two groups."""
+
+    condition: Term
+
+
+@dataclass(frozen=True)
 class Position(Term):
     """The number of the row, in a database whose tables have an order."""
 
