@@ -5,6 +5,7 @@ distinct values. So levels, contrasts and knots are the same in every group and 
 """
 
 import ast
+import copy
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -179,7 +180,7 @@ class Tabulated:
         values = tuple(map(int, column) if is_whole else column)
         if not values:
             return cls(factor, level, {}, None, _Table([], np.zeros((0, 0))), None)
-        code = ast.unparse(factor.tree)
+        code = ast.unparse(_with_codes(factor, level, values, variables.labels))
         evaluate = _evaluate_few if len(values) <= limits.COEFFICIENTS else _evaluate
         with _evaluating(factor.text):
             found = evaluate(
@@ -221,6 +222,19 @@ class Tabulated:
         if len(taken) == 1 and column[taken[0]] == 1:
             return IsLevel(self.level, int(taken[0]))
         return Lookup(self.level, Packed.of(column))
+
+
+def _with_codes(factor: Factor, level: Level, values: Sequence[Any], labels: Labels) -> ast.expr:
+    """Text that names a level of a column of numbers is a label, and stands for its code."""
+    if not level.levels.table.to_series().dtype.is_numeric():
+        return factor.tree
+    tree = copy.deepcopy(factor.tree)
+    for part in ast.walk(tree):
+        if isinstance(part, ast.Compare) or (part is tree and _is_of_column(factor)):
+            for node in ast.walk(part):
+                if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                    node.value = values[code_of(level, node.value, labels)]
+    return tree
 
 
 def _is_of_column(factor: Factor) -> bool:

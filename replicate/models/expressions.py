@@ -12,6 +12,7 @@ import numpy as np
 
 from replicate.engines.terms import Term, apply, as_term
 from replicate.errors import ReplicateError, listing
+from replicate.results.powers import refuse_caret
 
 # These take their constants, such as a mean or knots, from the rows.
 LEARNING = ("center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs")
@@ -62,8 +63,8 @@ class _Columns(ast.NodeTransformer):
     def _refuse(self, node: ast.AST) -> ReplicateError:
         return ReplicateError(
             f"In the formula's {self._text!r}, {ast.unparse(node)!r} is not understood. A formula takes arithmetic, "
-            f"comparisons, numpy's functions of numbers, and {listing(_CALLS, 20)}. Derive other columns with "
-            "with_columns."
+            f"comparisons, numpy's functions of numbers, and {listing(_CALLS, 20)}. C(x) makes a category. Derive "
+            "other columns with with_columns."
         )
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
@@ -86,6 +87,7 @@ class _Columns(ast.NodeTransformer):
         return node if re.fullmatch(r"contr\.[A-Za-z]+", name) else self._column(name)
 
     def generic_visit(self, node: ast.AST) -> ast.AST:
+        refuse_caret(node, self._text)
         if not isinstance(node, (*_PLAIN, *_PARTS)):
             raise self._refuse(node)
         return super().generic_visit(node)

@@ -8,6 +8,7 @@ from typing import Any
 
 from replicate.errors import ReplicateError, first_line
 from replicate.models.expressions import Factor
+from replicate.results.powers import refuse_lone_power
 
 Product = tuple[Factor, ...]
 # formulaic takes a name such as `class` for Python's own word, even in backticks, unless it is made odder.
@@ -58,7 +59,9 @@ def _parse(text: str, with_response: bool) -> Formula:
     try:
         parsed = formulaic.Formula(_KEYWORDS.sub(rf"`\1{_MARK}`", text))
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError) as error:
-        raise ReplicateError(f"Cannot read the formula {text!r}: {first_line(error)}. {way_out}") from error
+        reason = "a dot does not stand for the other columns" if "`.` operator" in str(error) else first_line(error)
+        raise ReplicateError(f"Cannot read the formula {text!r}: {reason}. {way_out}") from error
+    refuse_lone_power(text)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     sides = [right] if left is None else [left, right]
     if with_response != (left is not None) or not all(isinstance(side, formulaic.SimpleFormula) for side in sides):

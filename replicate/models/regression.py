@@ -1,5 +1,6 @@
 """Regressions as statistics, and their constructors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -15,7 +16,7 @@ from replicate.models.data import RowData
 from replicate.models.equations import vary
 from replicate.models.families import BoxCox, Family, GeneralizedLinear, Multinomial, Ordinal
 from replicate.models.fitting import Fit, Specification, fit
-from replicate.models.formula import Formula, parse_formula
+from replicate.models.formula import Formula, parse_formula, term_text
 from replicate.models.likelihoods import CANONICAL
 from replicate.models.links import LINKS
 from replicate.models.matrix import ModelMatrix
@@ -32,6 +33,17 @@ def specify(formula: Formula, family: Family, variables: Variables) -> Steps[Spe
     assert formula.response is not None
     matrix, response = yield from both(ModelMatrix.of(formula, variables), family.response(formula.response, variables))
     return Specification(family, response, matrix)
+
+
+def _labelled_numbers(scope: Scope, specification: Specification) -> Iterator[Note]:
+    """Other results show such a column's labels, so it is easily taken for a category."""
+    matrix = specification.matrix
+    for factor, coding in zip(matrix.formula.factors, matrix.codings, strict=True):
+        name = factor.columns[0]
+        if factor.is_column and not coding.is_category and name in scope.labels:
+            terms = [term_text(term) for term in matrix.formula.terms if factor in term]
+            own = np.array([[parameter.term in terms] for parameter in specification.parameters])
+            yield Note(own, f"{name} has value labels but enters as a number: C({name}) makes it a category")
 
 
 def fit_rows(data: RowData, specification: Specification) -> Steps[Fit | str]:
@@ -86,6 +98,7 @@ class Regression(Model):
         value, rounding = yield from without_rounding(scope, found, value, solved.to_coefficients)
         notes += [
             *rounding,
+            *_labelled_numbers(scope, specification),
             replace(leverage, where=leverage.where * (value.variance > 0)),
             Note(saturated, "no standard error: there are no more rows than coefficients", explains_null=True),
         ]

@@ -61,7 +61,7 @@ class Start:
         sums = dict(zip(self.matrix.names, self.conditioned.squares[group], strict=True))
         for name, value in {**sums, "the response": sum(responses) + magnitude, "the offset": offset}.items():
             if not np.isfinite(value):
-                return f"{name} is infinite or not a number in some row"
+                return f"{name} is infinite or not a number in some row, so leave such rows out with where"
         if len(responses) > 1:
             return "the response does not take all its levels"
         if magnitude == 0 or self._is_one_outcome[group]:

@@ -12,6 +12,7 @@ import polars as pl
 
 from replicate.arrays import Floats
 from replicate.errors import ReplicateError, first_line, listing
+from replicate.results.powers import refuse_caret, refuse_lone_power
 
 _CALLS = ("C", "I", "Q", "number", "log", "exp", "sqrt", "center", "poly")
 _CONTRASTS = r"(contr\.)?(Treatment|Sum|Helmert|Diff|Poly|treatment|sum|helmert|diff|poly)"
@@ -29,6 +30,7 @@ class DesignMatrix:
 
 def _columns_of(node: ast.AST, formula: str) -> list[str]:
     """formulaic runs a factor as Python, so all but arithmetic and the known functions is refused first."""
+    refuse_caret(node, formula)
     match node:
         case ast.Call(ast.Name("Q"), [ast.Constant(name)], []):
             return [str(name)]
@@ -68,6 +70,11 @@ def _of_formula(text: str, labels: pl.DataFrame) -> DesignMatrix:
         raise ReplicateError(
             f"Cannot read the formula {text!r}: {first_line(error)}. Write it like 'a + b'."
         ) from error
+    refuse_lone_power(text)
+    if labels.schema.get("overall") == pl.Boolean and labels.get_column("overall").any():
+        raise ReplicateError(
+            "The overall rows are made of the groups' rows, and would distort a fit to them. Estimate without overall=."
+        )
     columns = {}
     for name in used:
         if name not in labels.columns:
@@ -75,8 +82,7 @@ def _of_formula(text: str, labels: pl.DataFrame) -> DesignMatrix:
         column = labels.get_column(name).alias("label")
         if column.has_nulls():
             raise ReplicateError(
-                f"{name!r} is null in {column.null_count():,} of the rows. Estimate without overall=, and leave out "
-                "missing values with where=."
+                f"{name!r} is null in {column.null_count():,} of the rows. Leave out missing values with where=."
             )
         # The rows' own order keeps the first code as the reference level, even where labels are shown.
         levels = None if column.dtype.is_numeric() else column.unique(maintain_order=True).to_list()

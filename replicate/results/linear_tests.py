@@ -1,5 +1,6 @@
 """Wald tests on the rows of a result: of a model's terms, and of linear hypotheses."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -65,6 +66,12 @@ def _of_names(chosen: Sequence[str], block: Integers, labels: Labels, values: An
     return ", ".join(chosen), used, np.eye(len(used)), _as_values(values, len(used))
 
 
+def _meant(name: str, terms: Sequence[str | None], own: set[str]) -> str:
+    """A column's name stands for its term as a category, however that is coded."""
+    pattern = rf"C\({re.escape(name)}(, [^:]*)?\)"
+    return name if name in own else next((term for term in terms if term and re.fullmatch(pattern, term)), name)
+
+
 def _by_name(rows: pl.DataFrame, wanted: Sequence[str] | None, values: Any) -> list[Constraints]:
     terms = rows.get_column("_term") if "_term" in rows.columns else [None] * rows.height
     labels: Labels = list(zip(terms, rows.get_column("term"), strict=True))
@@ -80,8 +87,8 @@ def _by_name(rows: pl.DataFrame, wanted: Sequence[str] | None, values: Any) -> l
             found += [_of_names([term], block, labels, values) for term in tested]
         elif is_equation and own:
             found.append(_of_equations(", ".join(wanted), block, [labels[row][1] or "" for row in block]))
-        elif own.issuperset(wanted):
-            found.append(_of_names(wanted, block, labels, values))
+        elif own.issuperset(meant := [_meant(name, [labels[row][0] for row in block], own) for name in wanted]):
+            found.append(_of_names(meant, block, labels, values))
     if not found:
         lack = "There is no model with a term to test" if wanted is None else f"No statistic here has {listing(wanted)}"
         raise ReplicateError(
