@@ -134,6 +134,8 @@ class _Reader:
                 function = getattr(rp, name)
             case ast.Attribute(owner, name) if name in _METHODS and hasattr(subject := self._value(owner), name):
                 function = getattr(subject, name)
+            case ast.Attribute(_, name) if name in _FOLLOW_UPS:
+                raise ReplicateError(f"{name} applies to a result, not to a statistic. Give it as --then {name}.")
             case other:
                 raise self._refusal(f"{ast.unparse(other)!r} is not known here")
         return self._called(function, *self._arguments(node))

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import polars as pl
 from replicate import limits
 from replicate.arrays import Floats, Integers
 from replicate.errors import ReplicateError, is_number
+from replicate.results import plots
 from replicate.results.base import Result
 from replicate.results.functions import Function
 from replicate.results.joint import Joint, Part
@@ -26,6 +28,8 @@ from replicate.results.text import Caption
 from replicate.variances.quantity import Quantity
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from replicate.results.least_squares import LeastSquares
 
 Coefficients = Sequence[float] | Floats
@@ -76,7 +80,7 @@ class Estimates(Result):
         return self._shown(self._rows, self._family, Rules(standard, min_n, max_cv, suppress))
 
     def _shown(self, rows: pl.DataFrame, family: Simultaneous | None, rules: Rules | None) -> "Estimates":
-        """With other intervals or flags. What is derived from the rows has neither."""
+        """With other intervals or flags. Contrasts and other new rows have neither."""
         shown, frame = copy.copy(self), self._presentation.of(rows)
         shown._rows, shown._family, shown._rules = rows, family, rules
         shown._frame = frame if rules is None else rules.apply(rows, frame)
@@ -108,6 +112,10 @@ class Estimates(Result):
         with np.errstate(all="ignore"):
             rows = chosen.apply(self._rows, self._presentation.level, lambda block: self._spread(block)[0])
         return self._shown(rows, chosen, self._rules)
+
+    def _plots(self) -> dict[str, Callable[[str], "Figure"]]:
+        ratios = self._rows.get_column("_interval").eq_missing("log").to_numpy()
+        return super()._plots() | {"intervals": partial(plots.intervals, self._frame, ratios=ratios)}
 
     def _require_joint(self) -> Joint:
         if self._joint is None:
@@ -171,7 +179,7 @@ class Estimates(Result):
     def _rescaled(self, name: str) -> "Estimates":
         rescaled = Estimates(exponentiated(self._rows, name), self._unflagged, self._presentation, None)
         rescaled._why_no_joint = "These rows are exponentiated. Take covariances, contrasts and tests before that."
-        return rescaled._shown(rescaled._rows, self._family, None)
+        return rescaled._shown(rescaled._rows, self._family, self._rules)
 
     def exponentiate(self) -> "Estimates":
         """The exponential of each row, such as a rate ratio. The interval is that of the logarithm, exponentiated.
@@ -215,7 +223,7 @@ class Estimates(Result):
         )
         changed = Estimates(table, caption, self._presentation, joint)
         changed._has_own_df = True
-        return changed
+        return changed._shown(table, None, self._rules)
 
     def replicates(self) -> Floats:
         """The estimates in each replicate, as replicates x rows; NaN where one is undefined.

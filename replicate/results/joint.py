@@ -1,8 +1,9 @@
 """The joint variation of a result's rows. It is kept by group, and lined up across groups only on request."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,10 @@ class Part:
     domain: Term | None
     extent: Extent | None  # None once rows of several groups have been mixed
     df: Floats
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The rows' scores are closures, which do not pickle, and a finished result has no use for them."""
+        return vars(self) | {"value": replace(self.value, influence=None)}
 
 
 @dataclass(frozen=True)

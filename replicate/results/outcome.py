@@ -23,7 +23,7 @@ class Outcome:
     notes: Sequence[Note] = ()
     bounds: intervals.Bounds | None = None  # if not the symmetric t interval
     basis: Quantity | None = None  # the smooth quantity that a rough one's variance is read from
-    share_interval: str | None = None  # the kind of `bounds`, if the values are shares
+    share_interval: str | None = None  # the kind of `bounds`, if the values are shares; "log" for ratios
     formula_terms: Sequence[str | None] | None = None  # what each value is tested with, if they are a model's
     is_log_odds: bool = False
 
@@ -35,6 +35,10 @@ def numbers(name: str, values: Floats, defined: Flags | bool = True) -> pl.Serie
 def values_of(rows: pl.DataFrame, name: str) -> Floats:
     """A column of a result, with NaN for null."""
     return rows.get_column(name).cast(pl.Float64).to_numpy()
+
+
+def are_shares(rows: pl.DataFrame) -> Flags:
+    return rows.get_column("_interval").is_in(intervals.PROPORTION_INTERVALS).fill_null(False).to_numpy()
 
 
 def tabulate(

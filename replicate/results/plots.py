@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from replicate.arrays import Floats, Integers
+from replicate.arrays import Flags, Floats, Integers
 from replicate.errors import ReplicateError
 from replicate.results.outcome import values_of
 from replicate.results.text import level_text
@@ -123,11 +123,13 @@ def _variances(frame: pl.DataFrame, labels: list[str]) -> tuple[list[str], list[
     return [generator or variance or absent for generator, variance in pairs], rest
 
 
-def intervals(frame: pl.DataFrame, title: str) -> "Figure":
+def intervals(frame: pl.DataFrame, title: str, ratios: Flags | bool = False) -> "Figure":
+    """Dashes mark no effect: 0 for a coefficient, and 1 for the rows that are `ratios`."""
     series, labels = _methods(frame, labels_before(frame, "estimate"))
     value, low, high = (values_of(frame, name) for name in ("estimate", "ci_low", "ci_high"))
-    zero = 0 * values_of(frame, "p_value") if "p_value" in frame.columns else np.nan  # what coefficients are held to
-    return _dots(frame, labels, _SCALE, series, _Marks("estimate and interval", value, zero, (low, high)), title)
+    zero = 0 * values_of(frame, "p_value") if "p_value" in frame.columns else np.nan
+    marks = _Marks("estimate and interval", value, np.where(ratios, 1.0, zero), (low, high))
+    return _dots(frame, labels, _SCALE, series, marks, title)
 
 
 def standard_errors(frame: pl.DataFrame, title: str) -> "Figure":

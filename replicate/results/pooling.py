@@ -103,7 +103,8 @@ class PooledEstimates(Estimates):
         return total, float(values_of(self._rows, "df")[rows].min()), variance
 
     def satterthwaite(self) -> Estimates:
-        return PooledEstimates([each.satterthwaite() for each in self._imputed], self._rule)
+        changed = PooledEstimates([each.satterthwaite() for each in self._imputed], self._rule)
+        return changed._shown(changed._rows, None, self._rules)
 
     def replicates(self) -> Floats:
         raise ReplicateError(

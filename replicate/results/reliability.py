@@ -8,7 +8,7 @@ import polars as pl
 from replicate.arrays import Flags, Floats
 from replicate.errors import ReplicateError, is_number, require_choice, require_whole_number
 from replicate.results.notes import Note, render
-from replicate.results.outcome import values_of
+from replicate.results.outcome import are_shares, values_of
 from replicate.variances import intervals
 
 _NUMBERS = ("estimate", "se", "se_ratio", "ci_low", "ci_high", "deff", "moe", "cv", "n_effective", "p_value")
@@ -75,7 +75,7 @@ class Rules:
         covered = np.full(rows.height, self.min_n is not None or self.max_cv is not None)
         unreliable, review, remarks = Findings(), Findings(), Findings()
         if self.standard is not None:
-            shares = rows.get_column("_interval").is_in(intervals.PROPORTION_INTERVALS).fill_null(False).to_numpy()
+            shares = are_shares(rows)
             if rows.height and not (shares | covered).any():
                 raise ReplicateError(
                     "The NCHS standards are for proportions, and there are none here. Estimate rp.proportion(x), "

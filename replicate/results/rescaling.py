@@ -13,6 +13,8 @@ from replicate.variances import intervals
 
 def exponentiated(rows: pl.DataFrame, name: str) -> pl.DataFrame:
     """The interval and the p-value are those of the logarithm; the standard error is by the delta method."""
+    if rows.get_column("_interval").eq("log").any():
+        raise ReplicateError("Some of these rows are ratios already, and not logarithms. Take them as they are.")
     with np.errstate(all="ignore"):
         values = {each: np.exp(values_of(rows, each)) for each in ("estimate", "ci_low", "ci_high")}
         values.update(se=values["estimate"] * values_of(rows, "se"), _p_value=p_values(rows))
@@ -21,6 +23,7 @@ def exponentiated(rows: pl.DataFrame, name: str) -> pl.DataFrame:
         *(numbers(each, found) for each, found in values.items()),
         appended(rows.get_column("note"), too_large, "too large to exponentiate"),
         statistic=pl.lit(f"{name} of ") + pl.col("statistic"),
+        _interval=pl.lit("log"),
     )
 
 

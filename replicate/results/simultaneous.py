@@ -10,7 +10,7 @@ from replicate.arrays import Flags, Floats, Integers
 from replicate.errors import ReplicateError, require_choice
 from replicate.results.linear_tests import blocks_of
 from replicate.results.notes import FROM_THE_ROWS, appended
-from replicate.results.outcome import numbers, values_of
+from replicate.results.outcome import are_shares, numbers, values_of
 from replicate.variances import intervals
 
 _NAMES = {
@@ -96,7 +96,7 @@ class Simultaneous:
 
     def apply(self, rows: pl.DataFrame, level: float, covariance: Callable[[Integers], Floats]) -> pl.DataFrame:
         estimate, se, design_df = (values_of(rows, name) for name in ("estimate", "se", "df"))
-        is_share, known = rows.get_column("_interval").is_not_null().to_numpy(), np.isfinite(se)
+        is_share, known = are_shares(rows), np.isfinite(se)
         df = np.where(self.asymptotic & (design_df > 0), np.inf, design_df)
         blocks = [block[known[block]] for block in blocks_of(rows) if known[block].any()]
         members, dimensions, ends = np.ones(len(se)), np.ones(len(se)), np.full((2, len(se)), np.nan)
@@ -123,9 +123,9 @@ class Simultaneous:
             critical = _scheffe(dimensions, df, level) if self.method == "scheffe" else np.full(len(se), np.nan)
             for own_level in np.unique(each_level) if self.method == "bonferroni" else ():
                 critical[each_level == own_level] = intervals.critical_value(df[each_level == own_level], own_level)
-            # Exponentiated rows keep their p-values, and their intervals belong on the log scale.
             usual = np.where(is_share & (self.method == "bonferroni"), "logit", "plain")
-            scales = np.full(len(se), self.scale or "log") if self.scale or "_p_value" in rows.columns else usual
+            usual[rows.get_column("_interval").eq_missing("log").to_numpy()] = "log"
+            scales = np.full(len(se), self.scale) if self.scale else usual
             for scale in np.unique(scales):
                 ends[:, scales == scale] = _on_scale(scale, estimate, critical * se)[:, scales == scale]
         size = values_of(rows, "_size")

@@ -1,5 +1,6 @@
 """The report of what weighting did."""
 
+import os
 from collections.abc import Mapping
 
 import numpy as np
@@ -54,6 +55,30 @@ class WeightingReport:
         [0.3, 0.7]
         """
         return self._part(part).to_polars()
+
+    @property
+    def footnote(self) -> str:
+        """How the weights were made, in a few sentences to print beneath the report.
+
+        >>> "trim(upper=200)" in rp.weighting_report(survey.adjust(rp.trim(upper=200))).footnote
+        True
+        """
+        return self._footnote
+
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        part: str,
+        *,
+        overwrite: bool = False,
+        raw: bool = False,
+        footnote: bool | None = None,
+    ) -> None:
+        """Save one part, as any result's `write` does.
+
+        >>> rp.weighting_report(survey.adjust(rp.trim(upper=200))).write(folder / "steps.xlsx", "steps")
+        """
+        self._part(part).write(path, overwrite=overwrite, raw=raw, footnote=footnote)
 
     def covariance(self, variance: str, *, adjusted: bool = True) -> Floats:
         """Of the shares in "cells", by "linearization" or "replication", after the steps or before them.

@@ -12,7 +12,7 @@ from replicate.errors import ReplicateError, is_number, listing, require_choice
 from replicate.results.design_matrix import design_matrix
 from replicate.results.functions import Function
 from replicate.results.linear_tests import blocks_of
-from replicate.results.outcome import values_of
+from replicate.results.outcome import are_shares, values_of
 from replicate.results.singular import Metric, NoFitError, constrained, split
 
 Map = Callable[[Floats], Floats]
@@ -124,7 +124,7 @@ class Problem:
 
     def _constraints(self, given: Any, covariance: Floats) -> Floats:
         """Rows x constraints: those that are given, and the sums of shares."""
-        count, is_share = len(self._values), self._rows.get_column("_interval").is_not_null().to_numpy()
+        count, is_share = len(self._values), are_shares(self._rows)
         sums = np.array([np.isin(np.arange(count), block) for block in blocks_of(self._rows)], np.float64)
         try:
             own = np.zeros((0, count)) if given is None else np.array(given, np.float64, ndmin=2)
@@ -146,7 +146,7 @@ class Problem:
         rank, errors = len(metric.whitening), metric.scale[:, None]
         free = split(known * np.nan_to_num(self._errors)[:, None])[1] * np.nan_to_num(self._errors)[:, None]
         expected = int((np.linalg.svd(jacobian @ free / errors, compute_uv=False) > 1e-6).sum())
-        is_share = self._rows.get_column("_interval").is_not_null().to_numpy()
+        is_share = are_shares(self._rows)
         at_edge = is_share & np.isin(self._values, (0, 1)) & jacobian.any(axis=0)
         if rank > df or (rank < expected and rank >= df):
             raise NoFitError(f"the covariance of {expected} free values has only {df:g} degrees of freedom")

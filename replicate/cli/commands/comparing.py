@@ -12,13 +12,14 @@ import replicate as rp
 from replicate.cli import language
 from replicate.cli.app import app
 from replicate.cli.declaring import Declared
-from replicate.cli.options import OUTPUT, Domain, Output, Publication
+from replicate.cli.options import OUTPUT, Domain, FollowUps, Output, Publication
 from replicate.cli.terminal import in_shell_terms, showing_progress
 from replicate.io.atomic import replacing, require_free
 from replicate.results.base import Result
 from replicate.results.plots import require_matplotlib
 
 _DECLARED, _DOMAIN, _OUTPUT, _PUBLICATION = Declared(), Domain(), Output(), Publication()
+_FOLLOW_UPS = FollowUps()
 
 
 def _check_report(report: Path, output: Output, tables: int) -> None:
@@ -63,11 +64,14 @@ def compare(
     level: float = 0.95,
     deff: bool = False,
     report: Annotated[Path | None, Parameter(group=OUTPUT)] = None,
+    follow_ups: FollowUps = _FOLLOW_UPS,
     declared: Declared = _DECLARED,
     publication: Publication = _PUBLICATION,
     output: Output = _OUTPUT,
 ) -> None:
     """Set linearization beside replication methods, for statistics or for one hypothesis.
+
+    Here --then takes odds_ratios or exponentiate.
 
     Example:
 
@@ -95,7 +99,7 @@ def compare(
     parsed = [language.statistic_or_hypothesis(text) for text in statistics]
     items = [item for text in methods or () for item in language.split_list(text)]
     ways = [item if item == "own" else language.generator(item) for item in items] or None
-    tables = [parsed]
+    tables, follow_up = [parsed], follow_ups.parsed()
     if report is not None:
         hypotheses = [[each] for each in parsed if isinstance(each, rp.Hypothesis)]
         estimated = [each for each in parsed if not isinstance(each, rp.Hypothesis)]
@@ -105,7 +109,7 @@ def compare(
     with _noting_warnings() as caveats, showing_progress(), declared.survey(data) as survey:
         asked: dict[str, Any] = {"methods": ways, **domain.arguments(survey)}
         # The options are for the statistics, which come first. With none, the first hypothesis refuses them.
-        results: list[Result] = [publication.flagged(survey.compare(*tables[0], **asked | options))]
+        results: list[Result] = [publication.flagged(follow_up(survey.compare(*tables[0], **asked | options)))]
         results += [survey.compare(*subject, **asked) for subject in tables[1:]]
         if report is not None:
             from replicate.report import page

@@ -49,7 +49,8 @@ def estimate(
         ratio or proportion takes .standardize(age, {1: 0.4, 2: 0.6}). A bare formula, y ~ x + C(g), is a linear
         model. Other models are glm('y ~ x', family=binomial), multinomial, ordinal, box_cox_logit and
         loglinear('a + b'); they take .margins(x), .predict({x: [1, 2]}), .fitted() and .residuals().
-        r_squared('y ~ x') is a statistic too.
+        Also r_squared('y ~ x'), odds_ratio(a, b), cramers_v(a, b), gamma(a, b) and
+        randomized_response([a, b], yes=norm(50, 6), no=norm(40, 6)).
     level
         The confidence level.
     variance
