@@ -84,7 +84,8 @@ class Postgres(RemoteDatabase):
         return exp.EQ(this=exp.Array(expressions=[left]), expression=exp.Array(expressions=[right]))
 
     def fenced(self, query: exp.Select) -> exp.Select:
-        return query.offset(0, copy=False)
+        # A bare 0 is not yet a constant when parallel plans are weighed, and would rule them out.
+        return query.offset(trees.text("0"), copy=False)
 
     def _find(self, cursor: Any, parts: Sequence[str]) -> int | None:
         found: int | None = cursor.execute("SELECT to_regclass($1)::oid", [_name(parts)]).fetchone()[0]
