@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import duckdb
@@ -292,6 +293,10 @@ def test_help_has_examples_and_they_run(run, monkeypatch, command):
     homes.write_csv("homes.csv")
     people = DATA.select(PWGTP="w", PINCP="y", SEX="kind", **{f"PWGTP{n + 1}": f"r{n % 2 + 1}" for n in range(80)})
     people.write_csv("acs.csv")
+    Path("recipe.toml").write_text(
+        'data = "homes.csv"\n[design]\nstrata = "stratum"\npsu = "psu"\n'
+        '[replicates]\ngenerate = "brr"\n[output]\npath = "from-recipe.parquet"\n'
+    )
     if command != "weights":
         weighted = SURVEY.with_columns(sex="kind", a="kind", b='"group"').with_replicates(rp.brr())
         weighted.write("weighted.parquet")
