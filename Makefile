@@ -17,7 +17,7 @@ demo: $(VENV)/.installed
 	$(BIN)/replicate test build/demo.duckdb --table households "independence(tenure, insured)"
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

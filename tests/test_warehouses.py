@@ -5,11 +5,12 @@ import polars as pl
 import pytest
 from databases import SINGLE, cases, on
 from support import ALL_STATISTICS, DESIGN, assert_same, column, sample
-from warehouse_surveys import DATA, ROWS, SUPPLIED, SURVEYS
+from warehouse_surveys import DATA, ROWS, SUPPLIED, SURVEYS, spoiled
 
 import replicate as rp
 from replicate.io import duckdb_source
 from replicate.io.databases import postgres, spark
+from replicate.survey.reporting import weighting_report
 
 TOTALS = {1: 9000, 2: 7000}
 ADJUSTED = [
@@ -81,7 +82,7 @@ def test_a_logistic_model_by_group(warehouse, declare):
     warehouse.assert_alike(ROWS, lambda data: declare(data).estimate(rp.glm("yes ~ x", "binomial"), by="kind"))
 
 
-@cases("declare", some("supplied", "linearized", "jackknife"), spark=[], in_turn=True, few=2)
+@cases("declare", some("supplied", "rows as PSUs", "linearized", "jackknife"), spark=[], in_turn=True, few=2)
 def test_adjusted_weights(warehouse, declare):
     def call(data):
         survey = declare(data).with_columns(answered="id % 6 > 0").adjust(*ADJUSTED)
@@ -90,7 +91,7 @@ def test_adjusted_weights(warehouse, declare):
     assert_same_covariance(*warehouse.assert_alike(ROWS, call))
 
 
-@cases("declare", some("bootstrap"), spark=["bootstrap"])
+@cases("declare", some("rows as PSUs", "bootstrap"), spark=["bootstrap"])
 def test_a_controlled_total_has_no_variance(warehouse, declare):
     def call(data):
         return declare(data).adjust(rp.poststratify("kind", TOTALS)).estimate(rp.count(), rp.mean("y"), by="kind")
@@ -260,6 +261,18 @@ def test_a_relation_computes_where_it_is_unless_its_connection_is_locked():
             )
             assert_same(found, expected)
             assert ("read from DuckDB" in found.footnote) == streams
+
+
+@on(["postgres"])
+def test_inspecting_and_reporting_on_weights(warehouse):
+    frame = spoiled(DATA, "x", -1.0).rename({"x": "wgt", "group": "weight_class"})
+    warehouse.assert_alike(frame, rp.inspect)
+
+    def report(data):
+        return weighting_report(rp.Survey(data, weight="w").adjust(rp.poststratify("kind", TOTALS)), table="yes")
+
+    found, expected = (report(data).to_polars("cells") for data in (warehouse.load(DATA), DATA))
+    pl.testing.assert_frame_equal(found[:, :5], expected[:, :5], rel_tol=1e-9)
 
 
 FITTED = {

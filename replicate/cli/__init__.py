@@ -22,6 +22,7 @@ def _run(arguments: Sequence[str] | None) -> int:
     from cyclopts import CycloptsError
 
     from replicate.cli.commands import app
+    from replicate.cli.data import without_urls
     from replicate.cli.terminal import say
     from replicate.results.text import printable
 
@@ -33,7 +34,7 @@ def _run(arguments: Sequence[str] | None) -> int:
             command(*bound.args, **bound.kwargs)
         sys.stdout.flush()
     except CycloptsError as error:
-        print(f"error: {printable(str(error))} See --help.", file=sys.stderr)
+        print(f"error: {printable(without_urls(str(error)))} See --help.", file=sys.stderr)
         return 2
     except ReplicateError as error:
         say("error", error)

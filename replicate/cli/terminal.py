@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from replicate import progress
+from replicate.cli.data import without_urls
 from replicate.results.text import printable
 
 _DELAY = 1.0  # seconds of work before progress is shown
@@ -28,7 +29,7 @@ def in_shell_terms(message: str) -> str:
 
 
 def say(kind: str, message: object) -> None:
-    print(f"{kind}: {printable(in_shell_terms(str(message)))}", file=sys.stderr)
+    print(f"{kind}: {printable(in_shell_terms(without_urls(str(message))))}", file=sys.stderr)
 
 
 class _Display:

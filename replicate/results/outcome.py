@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
@@ -29,7 +30,13 @@ class Outcome:
 
 
 def numbers(name: str, values: Floats, defined: Flags | bool = True) -> pl.Series:
-    return pl.Series(name, np.where(np.isfinite(values) & defined, values, np.nan).ravel(), nan_to_null=True)
+    known = np.isfinite(values) & defined
+    return pl.Series(name, np.where(known, values, np.nan).ravel(), nan_to_null=not known.all())
+
+
+@lru_cache(256)
+def _single(name: str, value: object, dtype: type[pl.DataType]) -> pl.Series:
+    return pl.Series(name, [value], dtype=dtype)
 
 
 def values_of(rows: pl.DataFrame, name: str) -> Floats:
@@ -68,12 +75,12 @@ def tabulate(
     ]
 
     def constant(name: str, value: object, dtype: type[pl.DataType] = pl.String) -> pl.Series:
-        return pl.Series(name, [value], dtype=dtype).new_from_index(0, width * groups)
+        return _single(name, value, dtype).new_from_index(0, width * groups)
 
     def counts(name: str, field: str) -> pl.Series:
         if presence is None:
             return constant(name, None, pl.Int64)
-        return pl.Series(name, np.tile(getattr(presence, field), width).astype(np.int64))
+        return pl.Series(name, np.concatenate([getattr(presence, field)] * width or [[]]).astype(np.int64))
 
     terms = pl.Series("term", outcome.terms, dtype=pl.String)
     columns = [

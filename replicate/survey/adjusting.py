@@ -8,6 +8,7 @@ import numpy as np
 
 from replicate import limits
 from replicate.arrays import Floats
+from replicate.design.counted import CountedUnits
 from replicate.design.declaration import Declaration
 from replicate.design.units import Units
 from replicate.engines.requests import Coverage, Replicates, Totals, unadjusted
@@ -15,10 +16,12 @@ from replicate.engines.terms import ONE, WEIGHT, Coded, Number, Term, apply
 from replicate.errors import ReplicateError, counted, listing
 from replicate.models.solver import whitening
 from replicate.statistics.steps import ask, together
+from replicate.survey.adjusting_counted import coefficients, no_controls
 from replicate.survey.passes import Passes, Ways
 from replicate.survey.sample import Sample
 from replicate.survey.stage import FEWER, Stage, in_sample
 from replicate.variances.calibrated import Controls
+from replicate.variances.counted import CountedControls
 from replicate.weighting.base import Constraint, Solution, Step
 from replicate.weighting.stored import from_stored
 
@@ -120,6 +123,8 @@ def _regressed(solved: Solved, regression: Term, scores: Floats) -> Floats:
 
 def _scores(stage: Stage, units: Units, controls: Controls, requests: Sequence[Totals]) -> list[Floats]:
     """For each request, levels x units."""
+    if isinstance(controls, CountedControls):
+        return coefficients(stage, controls, requests)
     sample = replace(stage.sample, units=units, controls=controls if controls.regressors else None)
     passes = Passes(sample, [None], stage.declaration, (), None)
     (scope,) = passes.scopes()
@@ -146,10 +151,11 @@ def _after_step(solved: Solved, units: Units, controls: Controls) -> Controls:
             miss -= target
         elif each.per_size is not None:
             miss -= each.per_size[:, None] * target
-    return Controls(
-        [*controls.regressors, *((each.level, regression * each.term) for each in constraints)],
-        np.vstack([controls.scores, _regressed(solved, regression, np.vstack(misses))]),
-        list(dict.fromkeys([*controls.notes, *filter(None, [solution.approximation])])),
+    return replace(
+        controls,
+        regressors=[*controls.regressors, *((each.level, regression * each.term) for each in constraints)],
+        scores=np.vstack([controls.scores, _regressed(solved, regression, np.vstack(misses))]),
+        notes=list(dict.fromkeys([*controls.notes, *filter(None, [solution.approximation])])),
     )
 
 
@@ -159,6 +165,8 @@ def linearize(steps: Sequence[Solved], units: Units) -> Controls:
     way_out = "Use replicates, as with rp.jackknife(groups=100)."
     limits.require_within(count * len(units), limits.NUMBERS, "Controls times PSUs, to linearize", way_out)
     controls = Controls([], np.zeros((0, len(units))))
+    if isinstance(units, CountedUnits):
+        controls = no_controls(steps[0].before, units, count)
     for solved in steps:
         controls = _after_step(solved, units, controls)
     return controls

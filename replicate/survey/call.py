@@ -27,6 +27,8 @@ def _as_statistics(given: Sequence[object]) -> list[Statistic]:
             raise ReplicateError(f"{item!r} is a hypothesis. Pass it to test, or alone to compare.")
         if not isinstance(item, Statistic):
             way_out = "Unpack a list with *." if isinstance(item, list | tuple) else "Write it like rp.mean('income')."
+            if isinstance(item, str) and "~" in item:
+                way_out = f"For a regression, write rp.glm({item!r})."
             raise ReplicateError(f"{item!r} is not a statistic. {way_out}")
         statistics.append(item)
     return statistics
@@ -113,6 +115,6 @@ class Call:
         else:
             return
         raise ReplicateError(
-            "Tests on tables cannot be pooled over imputations: Rubin's rules are for estimates, and Fay's statistic "
-            f"is none. {way_out}; or estimate the proportions, which are pooled, and use contrast."
+            "These tests cannot be pooled over imputations: Rubin's rules are for estimates, and a chi-square is none. "
+            f"{way_out}; or estimate the proportions or a model, which are pooled, and use contrast or wald."
         )

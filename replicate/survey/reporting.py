@@ -11,12 +11,12 @@ from replicate.engines.requests import Quantiles, Totals, unadjusted
 from replicate.engines.terms import ONE, WEIGHT, PerGroup
 from replicate.errors import ReplicateError, as_names
 from replicate.io.names import resolve_names
-from replicate.io.source import closing_reads
 from replicate.results.weighting import WeightingReport
 from replicate.statistics.moments import count
 from replicate.statistics.steps import ask
 from replicate.survey.adjusting import Solved, as_controlled, count_rows, full_totals, levels_of
 from replicate.survey.call import Call
+from replicate.survey.pushing import where_the_data_is
 from replicate.survey.stage import Stage, in_sample
 from replicate.survey.summary import footnote
 from replicate.survey.survey import Names, Survey
@@ -68,7 +68,7 @@ def _control_rows(number: int, solved: Solved, final: Stage) -> list[tuple[Any, 
     return rows
 
 
-@closing_reads()
+@where_the_data_is
 def weighting_report(survey: Survey, table: Names = None) -> WeightingReport:
     """What a survey's weighting steps did: their factors, Kish's design effect, and the controls as met.
 

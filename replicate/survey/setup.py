@@ -11,7 +11,7 @@ from replicate.errors import ReplicateError, warn
 from replicate.generators.base import GeneratedReplicates, Generator
 from replicate.generators.jackknife import jackknife
 from replicate.io.names import resolve_names
-from replicate.io.source import NotPushed, Source
+from replicate.io.source import Source
 from replicate.survey.adjusting import Adjuster, undone
 from replicate.survey.call import Call
 from replicate.survey.materialize import Materializer, column_count
@@ -66,10 +66,6 @@ class Setup:
         for place, sample in enumerate(self.samples(call, generators)):
             if stacked or not place:  # plausible values share their rows, and so their replicates
                 chosen = ways(sample, place > 0)
-            if isinstance(sample.units, CountedUnits) and self.declaration.adjustment and None in chosen:
-                raise NotPushed(
-                    "linearizing adjusted weights needs a column that identifies each row", "Name it as psu=."
-                )
             found.append((self.adjuster() if stacked else adjuster).apply(sample, chosen))
         return found
 

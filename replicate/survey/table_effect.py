@@ -8,11 +8,13 @@ import polars as pl
 
 from replicate import limits
 from replicate.arrays import Floats
+from replicate.design.counted import LACKING_IDENTITY, CountedUnits
 from replicate.design.declaration import Adjustment
 from replicate.engines.requests import Levels
 from replicate.engines.terms import ONE, HasValue, Level
 from replicate.errors import ReplicateError
 from replicate.io.keys import Keys
+from replicate.io.source import NotPushed
 from replicate.results.groups import group_columns
 from replicate.results.notes import replicates_left_out
 from replicate.results.outcome import numbers
@@ -86,13 +88,15 @@ class TableEffect:
         try:
             ((sample, ways),) = setup.prepared(self._call, chosen)
         except ReplicateError as error:
-            if has_own or not replicated:
+            if has_own or not replicated or isinstance(error, NotPushed):
                 raise
             return _Spread.unknown(f"a jackknife cannot be adjusted. {error}".rstrip("."))
         if replicated and ways[0] is None:
-            return _Spread.unknown("every stratum is taken whole")
+            is_counted = isinstance(sample.units, CountedUnits)
+            return _Spread.unknown(LACKING_IDENTITY if is_counted else "every stratum is taken whole")
         self.ways = [*self.ways, *ways] if adjusted else self.ways
-        return self._measured(Passes(sample, ways, setup.declaration, (), None))
+        passes = Passes(sample, ways, setup.declaration, (), None)
+        return passes.with_room(lambda: self._measured(passes))
 
     def _measured(self, passes: Passes) -> _Spread:
         scope = passes.scopes()[0].within(self._domain)
