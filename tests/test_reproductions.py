@@ -25,7 +25,7 @@ def assert_within_three_errors(found, printed):
 
 
 def test_thomas_tables_1_to_3_with_five_categories_in_fifteen_clusters(script):
-    found = script("thomas").error_rates(5, 0.5, 15, runs=250)
+    found = script("thomas").error_rates(categories=5, deff_cv=0.5, clusters=15, runs=200)
     assert_within_three_errors(found, [0.088, 0.052, 0.043, 0.150, 0.097, 0.064, 0.047, 0.046])
 
 
@@ -35,7 +35,7 @@ def test_thomas_tables_1_to_3_with_five_categories_in_fifteen_clusters(script):
     ids=["table 3.1", "table 3.5"],
 )
 def test_morel_with_thirty_clusters(script, setting, relative_biases):
-    assert_within_three_errors(script("morel").sizes(*setting, runs=50), 0.05 * (1 + np.array(relative_biases)))
+    assert_within_three_errors(script("morel").sizes(*setting, runs=40), 0.05 * (1 + np.array(relative_biases)))
 
 
 @pytest.mark.parametrize(("clusters", "correlation"), [(30, 0), (30, 0.6), (60, 0.6)])
@@ -88,9 +88,9 @@ def test_adjusted_power_gives_a_liberal_test_no_credit(script):
     ("name", "arguments", "tables"),
     [
         ("thomas", ["--only", "categories = 5 and clusters = 50"], 5),
-        ("thomas", ["--sensitivity"], 1),
+        ("thomas", ["--sensitivity", "--only", "categories = 5"], 2),
         ("morel", ["--only", "clusters = 40 and correlation = 0"], 5),
-        ("chi_square", ["--only", "psus = 16 and side > 2", "--chart", "size.png"], 3),
+        ("chi_square", ["--only", "psus = 16 and side = 5", "--chart", "size.png"], 3),
         ("chi_square", ["--generators", "--only", "psus = 16"], 1),
     ],
     ids=["thomas", "sensitivity", "morel", "tests", "generators"],

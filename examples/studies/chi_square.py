@@ -167,19 +167,25 @@ def by_generator(options):
     cases = [("none", "all"), ("none", "plain"), ("along", "all")]
     rows = [(3, psus, "unequal", *case) for case in cases for psus in (16, 100)]
     every = pl.DataFrame(rows, schema=[*SETTING, "departure", "generators"], orient="row")
-    found = measured(p_values, every, options, max(2, options.runs // 2)).drop_nulls("generator")
+    found = measured(p_values, every, options, max(2, options.runs // 4)).drop_nulls("generator")
     keys = ["departure", "generators", "psus"]
     found = rates(found, *keys, "generator").filter(
         pl.col("method").is_in(["fay", "rao_scott_f", "adjusted_wald_f"]),
         (pl.col("method") == "fay") | (pl.col("generators") == "all"),
     )
-    show("By generator: 3 x 3, unequal design effects", found, [*keys, "method"], "generator", percent)
+    found = found.with_columns(
+        pl.col("generator").str.replace(", seed=0", ""), form=pl.col("generators").replace("all", "default")
+    )
+    keys = ["departure", "form", "psus", "method"]
+    show("By generator: 3 x 3, unequal design effects", found, keys, "generator", percent)
     print(f"\nFailures: {found['failures'].sum()}")
 
 
 def main(arguments=None):
     options = parser(__doc__, runs=2000)
-    options.add_argument("--generators", action="store_true", help="compare the generators instead, on half the runs")
+    options.add_argument(
+        "--generators", action="store_true", help="compare the generators instead, on a quarter of the runs"
+    )
     options.add_argument("--chart", type=Path, help="a file for the chart of sizes")
     options = options.parse_args(arguments)
     (by_generator if options.generators else by_test)(options)

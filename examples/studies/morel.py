@@ -75,7 +75,7 @@ def with_paper(ours):
 
 
 def main(arguments=None):
-    options = parser(__doc__, runs=300).parse_args(arguments)
+    options = parser(__doc__, runs=100).parse_args(arguments)
     settings = printed("morel_1989.csv").select(SETTING).unique(maintain_order=True)
     ours = measured(sizes, settings, options)
     found = with_paper(ours)

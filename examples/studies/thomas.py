@@ -2,6 +2,7 @@
 
 import polars as pl
 from running import beside, gap, measured, parser, printed, seed_of, show, summarize
+from scipy import stats
 
 import replicate as rp
 
@@ -26,7 +27,7 @@ def intervals(survey):
     return {name: shares.simultaneous(**arguments) for name, arguments in PROCEDURES.items()}
 
 
-def error_rates(categories, deff_cv, clusters, share=None, leading=1, *, runs, workers=1):
+def simulated(subject, categories, deff_cv, clusters, share=None, leading=1, *, runs, workers=1):
     draw = rp.studies.dirichlet_mixture(
         [1 / categories] * categories,
         clusters=clusters,
@@ -36,7 +37,11 @@ def error_rates(categories, deff_cv, clusters, share=None, leading=1, *, runs, w
         share=share,
         leading=leading,
     )
-    study = rp.simulate(draw, intervals, methods=[], runs=runs, seed=seed_of(categories, clusters), workers=workers)
+    return rp.simulate(draw, subject, methods=[], runs=runs, seed=seed_of(categories, clusters), workers=workers)
+
+
+def error_rates(subject=intervals, **setting):
+    study = simulated(subject, **setting)
     first = study.to_polars().filter(term="1").select("analysis", "length", "length_mcse")
     return (
         study.joint()
@@ -45,6 +50,20 @@ def error_rates(categories, deff_cv, clusters, share=None, leading=1, *, runs, w
         .join(first, on="analysis", maintain_order="left")
         .rename({"analysis": "procedure"})
     )
+
+
+def without_factor(categories, clusters, **setting):
+    """Scheffe's F intervals without the factor (r - 1) / (r - k + 1) that his section 3.5 has."""
+    multiple = ((categories - 1) * stats.f.isf(0.05, categories - 1, clusters - categories + 1)) ** 0.5
+    ends = {
+        "ci_low": pl.col("estimate") - multiple * pl.col("se"),
+        "ci_high": pl.col("estimate") + multiple * pl.col("se"),
+    }
+
+    def shorter(survey):
+        return {"scheffe_f": survey.estimate(rp.proportion("category")).to_polars().with_columns(**ends)}
+
+    return error_rates(shorter, categories=categories, clusters=clusters, **setting)
 
 
 def with_paper(ours):
@@ -57,7 +76,7 @@ def with_paper(ours):
 
 
 def sensitivity(options):
-    """The setting of each number of categories that has the fewest clusters, under other mixtures."""
+    """Other mixtures with the same design effects, where the clusters are fewest."""
     rows = [
         {**setting, "share": share, "leading": leading}
         for setting in printed("thomas_1989.csv").select(SETTING).filter(clusters=15).iter_rows(named=True)
@@ -69,11 +88,14 @@ def sensitivity(options):
 
 def main(arguments=None):
     options = parser(__doc__, runs=1000)
-    options.add_argument("--sensitivity", action="store_true", help="vary the mixture's share and leading instead")
+    options.add_argument("--sensitivity", action="store_true", help="vary the mixture and Scheffe's F instead")
     options = options.parse_args(arguments)
     if options.sensitivity:
         found = sensitivity(options)
         show("Other mixtures, 15 clusters", found, ["categories", "leading", "share"], "procedure", beside)
+        fewest = printed("thomas_1989.csv").drop_nulls().select(SETTING).filter(clusters=15)
+        shorter = with_paper(measured(without_factor, fewest, options))
+        show("Without the factor, 15 clusters", shorter, ["procedure"], "categories", beside)
     else:
         found = with_paper(measured(error_rates, printed("thomas_1989.csv").select(SETTING), options))
         for number, names in TABLES.items():
@@ -83,7 +105,7 @@ def main(arguments=None):
         lengths = found.filter(pl.col("procedure").is_in(["log", "logit"]), categories=5, clusters=50)
         cell = "{length:.4f} ({length_mcse:.4f})".format_map
         show("Mean length of the first interval", lengths, ["categories", "clusters"], "procedure", cell)
-    print(f"\nFailed runs: {found['failures'].sum()}")
+    print(f"\nRuns left out, for lack of a category: {found.filter(procedure='logit')['failures'].sum()}")
 
 
 if __name__ == "__main__":
