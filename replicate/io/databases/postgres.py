@@ -120,10 +120,8 @@ class Postgres(RemoteDatabase):
         whole = unused_name("weights", layout.types)
         sliced = {whole: trees.sql(":x[1:]", "postgres", x=trees.stored_column(name))}
         layout.origin = self.fenced(trees.select(sliced, layout.origin, trees.DATA, keep=True))
-        element = trees.sql(":x[1]", "postgres", x=trees.stored_column(whole))
-        unpacked = {f"repw{number + 1}": element.copy() for number in range(count)}
-        for number, tree in enumerate(unpacked.values()):
-            tree.set("expressions", [exp.Literal.number(number)])  # sqlglot counts from 0
+        array = trees.stored_column(whole)
+        unpacked = {f"repw{number + 1}": trees.element(array, number, self.dialect) for number in range(count)}
         del layout.types[name]
         layout.types.update(dict.fromkeys(unpacked, pl.Float64()))
         layout.unpacked = unpacked

@@ -143,10 +143,14 @@ def power(base: Tree, exponent: Tree) -> Tree:
     return sql(template, x=base, y=exponent, nan=double(math.nan), infinity=double(math.inf))
 
 
-def element(array: Tree, index: Tree, dialect: str) -> Tree:
-    """Counted from 0. sqlglot would shift an index only where it knows that to be a whole number."""
+def element(array: Tree, index: Tree | int, dialect: str) -> Tree:
+    """Counted from 0. The shift is made here, since sqlglot's own depends on its version and on what it can infer."""
     first = 0 if dialect == "spark" else 1
-    return exp.Bracket(this=array, expressions=[sql(":x + 1", x=index) if first else index], offset=first)
+    if isinstance(index, int):
+        shifted: Tree = exp.Literal.number(index + first)
+    else:
+        shifted = sql(":x + 1", x=index) if first else index
+    return exp.Bracket(this=array, expressions=[shifted], offset=first)
 
 
 def all_of(conditions: Iterable[Tree | None]) -> Tree | None:
