@@ -110,7 +110,6 @@ FAULTS = {
     "each headed [[steps]]": "[steps]\nstep = 'trim'",
     "not valid TOML: Invalid value (at line 2": "\ndata = homes.csv\n",
     "names no data": "design.weight = 'w'",
-    "Say where to write": "data = 'data.csv'",
     "Step 1 in 'job/recipe.toml': The key 'step' must be one of": "[[steps]]\nupper = 3",
     "The key 'responded' is missing": "[[steps]]\nstep = 'nonresponse'",
     "The key 'bounds' is not known": RAKE + "bounds = [0, 2]",
@@ -128,3 +127,9 @@ def test_a_fault_in_a_recipe_is_named(message, run):
     status, _, error = run("weights job/recipe.toml", FAULTS[message])
     assert status == 1
     assert message in error
+
+
+def test_no_output_in_a_recipe_or_on_the_line_is_wrong_usage(run):
+    status, _, error = run("weights job/recipe.toml", "data = 'data.csv'")
+    assert status == 2
+    assert "Say where to write" in error

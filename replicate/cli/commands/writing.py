@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
-from cyclopts import Parameter
+from cyclopts import CycloptsError, Parameter
 
 import replicate as rp
 from replicate.cli.app import app
@@ -56,7 +56,8 @@ def weights(
     recipe = Recipe.of(data)
     data, (output, output_table, overwrite) = recipe.data, recipe.destination(output, output_table, overwrite)
     if output is None and (output_table is None or not is_database(data)):
-        raise ReplicateError("Say where to write: --output FILE, or for a table beside the data, --output-table NAME.")
+        # Wrong usage, with its own exit status.
+        raise CycloptsError("Say where to write: --output FILE, or for a table beside the data, --output-table NAME.")
     output = data if output is None else output
     if is_database(output) != (output_table is not None):
         raise ReplicateError(
