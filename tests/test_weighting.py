@@ -45,6 +45,8 @@ from weighting_support import (
 )
 
 import replicate as rp
+from replicate.engines import accumulator
+from replicate.engines.supplied import SuppliedTotals
 from replicate.io import source
 
 SURVEY = rp.Survey(DATA, **DESIGN)
@@ -103,6 +105,24 @@ def test_supplied_replicates_with_negative_weights(as_factors):
     )
     assert_as_slowly(survey, CHAIN)
     assert weight_matrix(adjusted(survey))[1:5, 0].max() < 0
+
+
+@pytest.mark.parametrize("compiled_from", [0, np.inf])
+@pytest.mark.parametrize("as_factors", [False, True])
+def test_supplied_replicates_are_totalled_with_a_table_of_factors(as_factors, compiled_from, monkeypatch):
+    monkeypatch.setattr(accumulator, "COMPILED_FROM", compiled_from)
+    monkeypatch.delattr(SuppliedTotals, "_add_computed")
+    factors, cases = (
+        np.random.default_rng(0).choice([0.5, 1, 1.5], (len(DATA), 9)),
+        [CASES["nonresponse"], CASES["rake"]],
+    )
+    frame = with_columns_of(DATA, factors if as_factors else factors * W[:, None])
+    declared = {"replicate_factors" if as_factors else "replicates": "r[0-9]"}
+    survey = adjusted(rp.Survey(frame, weight="w", method="sdr", **declared), cases)
+    weights = np.array([slowly(cases, DATA, W * each) for each in [1, *factors.T]])
+    for by, inside in (None, np.ones((len(DATA), 1))), ("old", DATA["old"].to_numpy()[:, None] == [0, 1]):
+        found, means = survey.estimate(rp.mean("y"), by=by), weights * Y @ inside / (weights @ inside)
+        assert_allclose([column(found, "estimate"), *found.replicates()], means, rtol=1e-9)
 
 
 def test_statistics_that_visit_each_row_in_each_replicate():

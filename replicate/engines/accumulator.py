@@ -1,10 +1,12 @@
 """The main operation: totals[term, code, column] = sum over the rows with that code of weight[row, column] * term."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -49,8 +51,29 @@ def _read_only(array: Numbers) -> Numbers:
     return array
 
 
+def aligned_zeros(*shape: int) -> Floats:
+    """The loops add eight numbers at a time, which is much slower where they straddle two cache lines."""
+    room = np.zeros(math.prod(shape) + LANES)
+    start = -room.ctypes.data // room.itemsize % LANES
+    return room[start : start + len(room) - LANES].reshape(shape)
+
+
+def lanes_of(columns: Sequence[Numbers] | Floats) -> tuple[Numbers, ...]:
+    """Up to eight columns as the loops take them: of one type, and with the last in the spare lanes."""
+    if len({column.dtype for column in columns}) > 1:
+        columns = [column.astype(np.float64) for column in columns]
+    return tuple(_read_only(columns[min(lane, len(columns) - 1)]) for lane in range(LANES))
+
+
 def _numbers(column: Column) -> Numbers:
     return weights_or_nan(column) if isinstance(column, pl.Series) else column
+
+
+class Factors(NamedTuple):
+    """What multiplies the weights: table[column, cells[row]]."""
+
+    table: Floats
+    cells: Integers
 
 
 class Accumulator:
@@ -61,7 +84,7 @@ class Accumulator:
         self._blocks = -(-columns // LANES)
         # One array for each pair of terms; a thread owns a block of columns, and so never shares a total.
         self._totals = [
-            np.zeros((self._blocks, size + 1, min(2, terms - first), LANES)) for first in range(0, terms, 2)
+            aligned_zeros(self._blocks, size + 1, min(2, terms - first), LANES) for first in range(0, terms, 2)
         ]
 
     def add(
@@ -70,6 +93,7 @@ class Accumulator:
         terms: Sequence[Floats | None],
         codes: Integers | None,
         negative: Flags | None = None,
+        factors: Factors | None = None,
     ) -> None:
         """A term of None is 1 in every row; codes of None are all 0.
 
@@ -77,7 +101,7 @@ class Accumulator:
         """
         self._weights_seen += len(columns[0]) * len(columns) * len(self._totals)
         add = self._add_compiled if self._weights_seen >= COMPILED_FROM else self._add_plain
-        add(columns, terms, codes, negative)
+        add(columns, terms, codes, negative, factors)
 
     def _add_plain(
         self,
@@ -85,9 +109,12 @@ class Accumulator:
         terms: Sequence[Floats | None],
         codes: Integers | None,
         negative: Flags | None,
+        factors: Factors | None,
     ) -> None:
         for place, column in enumerate(columns):
             weights = _numbers(column).astype(np.float64, copy=False)
+            if factors is not None:
+                weights = weights * factors.table[place].take(factors.cells)
             if negative is not None:
                 negative |= weights < 0
             for number, term in enumerate(terms):
@@ -104,22 +131,24 @@ class Accumulator:
         terms: Sequence[Floats | None],
         codes: Integers | None,
         negative: Flags | None,
+        factors: Factors | None,
     ) -> None:
         from replicate.engines import compiled
 
         values = [1.0 if term is None else _read_only(term) for term in terms]
-        codes = None if codes is None else _read_only(codes)
+        if factors is not None and codes is None:
+            codes = np.zeros(len(factors.cells), dtype=np.intp)
+        codes, cells = (None if each is None else _read_only(each) for each in (codes, factors and factors.cells))
 
         def add_block(block: int) -> None:
-            arrays = [_numbers(column) for column in columns[block * LANES : (block + 1) * LANES]]
-            if len({array.dtype for array in arrays}) > 1:
-                arrays = [array.astype(np.float64) for array in arrays]
-            lanes = tuple(_read_only(arrays[min(lane, len(arrays) - 1)]) for lane in range(LANES))
+            own = slice(block * LANES, (block + 1) * LANES)
+            arrays = [_numbers(column) for column in columns[own]]
+            lanes, table = lanes_of(arrays), None if factors is None else np.column_stack(lanes_of(factors.table[own]))
             for totals, first, second in zip(self._totals, values[0::2], [*values[1::2], None], strict=False):
                 if codes is None:
                     compiled.add_all(lanes, len(arrays), first, second, totals[block])
                 else:
-                    compiled.add_by_code(lanes, first, second, codes, totals[block], negative)
+                    compiled.add_by_code(lanes, first, second, codes, totals[block], negative, table, cells)
 
         in_threads(add_block, self._blocks)
 

@@ -38,6 +38,22 @@ def _compiled_at(term: Any, row: Any) -> Callable[[Any, int], Any]:
 overload(_at, strict=False)(_compiled_at)
 
 
+def _adjusted(weights: Any, factors: Any, cells: Any, row: int) -> Any:
+    """Eight weights, times the factors of the row's cell if there are any."""
+    return weights if factors is None else tuple(weights * factors[cells[row]])
+
+
+def _compiled_adjusted(weights: Any, factors: Any, cells: Any, row: Any) -> Callable[..., Any]:
+    def times(weights: Any, factors: Any, cells: Any, row: Any) -> Any:
+        (a, b, c, d, e, f, g, h), own = weights, factors[numba.uint64(cells[row])]
+        return a * own[0], b * own[1], c * own[2], d * own[3], e * own[4], f * own[5], g * own[6], h * own[7]
+
+    return times if isinstance(factors, numba.types.Array) else lambda weights, factors, cells, row: weights
+
+
+overload(_adjusted, strict=False)(_compiled_adjusted)
+
+
 def _add_scaled_definition(typing: Any, out: Any, start: Any, weights: Any, value: Any) -> tuple[Any, Any]:
     """out.flat[start : start + len(weights)] += weights * value, as one vector operation; numba would not fuse it.
 
@@ -70,19 +86,39 @@ _add_scaled = intrinsic(_add_scaled_definition)
 
 @_compile
 def add_by_code(
-    columns: tuple[Numbers, ...], first: Any, second: Any, codes: Integers, out: Floats, negative: Flags | None
+    columns: tuple[Numbers, ...],
+    first: Any,
+    second: Any,
+    codes: Integers,
+    out: Floats,
+    negative: Flags | None,
+    factors: Floats | None,
+    cells: Integers | None,
 ) -> None:
-    """out[codes[row], term, column] += columns[column][row] * term[row], for eight columns. Codes are not checked."""
+    """out[codes[row], term, column] += columns[column][row] * term[row], for eight columns. Codes are not checked.
+
+    With `factors`, each weight is first multiplied by factors[cells[row], column].
+    """
     a, b, c, d, e, f, g, h = columns
     width = 8 if second is None else 16
     for row in range(len(a)):
-        weights = (a[row], b[row], c[row], d[row], e[row], f[row], g[row], h[row])
+        weights = _adjusted((a[row], b[row], c[row], d[row], e[row], f[row], g[row], h[row]), factors, cells, row)
         start = codes[row] * width
         below_zero = _add_scaled(out, start, weights, _at(first, row))
         if negative is not None and below_zero:
             negative[row] = True
         if second is not None:
             _add_scaled(out, start + 8, weights, _at(second, row))
+
+
+@_compile
+def add_many_by_code(columns: tuple[Numbers, ...], terms: Floats, codes: Integers, out: Floats) -> None:
+    """As `add_by_code`, for any number of terms."""
+    a, b, c, d, e, f, g, h = columns
+    for row in range(len(a)):
+        weights, start = (a[row], b[row], c[row], d[row], e[row], f[row], g[row], h[row]), codes[row] * len(terms)
+        for term in range(len(terms)):
+            _add_scaled(out, 8 * (start + term), weights, terms[term, row])
 
 
 @_compile

@@ -1,5 +1,6 @@
 """Terms evaluated on arrays. A part that they share is computed once, and dropped after its last use."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -146,6 +147,23 @@ class Program:
         return stacked(self.run(context), self.count, context.size)
 
 
+def _grid_shape(levels: Sequence[terms.Coded]) -> list[int]:
+    return [len(level.levels) + 1 for level in levels]
+
+
+def grid_size(levels: Sequence[terms.Coded]) -> int:
+    """The number of combinations of some levels, each with its code for the rows that have none."""
+    return math.prod(_grid_shape(levels))
+
+
+def place_in_grid(rows: Context, levels: Sequence[terms.Coded]) -> Integers:
+    places: Integers = rows.value(levels[0]).astype(np.intp, copy=len(levels) > 1)
+    for level, size in zip(levels[1:], _grid_shape(levels[1:]), strict=True):
+        places *= size
+        places += rows.value(level)
+    return places
+
+
 @dataclass(frozen=True)
 class Known:
     """Rows of one group whose terms have been read. Some values may have a row for each of several replicates."""
@@ -194,3 +212,9 @@ class Known:
     @classmethod
     def read(cls, context: Context, *programs: Program) -> "Known":
         return cls(context.size, {term: context.value(term) for term in cls.wanted(*programs)})
+
+    @classmethod
+    def grid(cls, levels: Sequence[terms.Coded]) -> "Known":
+        """A row for each combination of the levels."""
+        size = grid_size(levels)
+        return cls(size, dict(zip(levels, np.unravel_index(np.arange(size), _grid_shape(levels)), strict=True)))

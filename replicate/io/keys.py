@@ -59,11 +59,14 @@ class _Lattice:
         return all(low <= inner and inner + span <= low + size for low, size, inner, span in sides)
 
     def positions(self, columns: Columns) -> Integers:
-        positions = np.zeros(0, dtype=np.intp)
-        for axis, (column, low, size) in enumerate(zip(columns, self.lows, self.shape, strict=True)):
-            steps = column.to_numpy().astype(np.intp, copy=False)
-            steps = steps - low if low else steps
-            positions = positions * size + steps if axis else steps
+        first, *others = (column.to_numpy() for column in columns)
+        if not others and not self.lows[0]:
+            return first.astype(np.intp, copy=False)
+        positions: Integers = np.subtract(first, self.lows[0], dtype=np.intp)
+        for values, low, size in zip(others, self.lows[1:], self.shape[1:], strict=True):
+            positions *= size  # in place, since fresh memory costs more than the arithmetic
+            positions += values
+            positions -= low
         return positions
 
 
