@@ -1,5 +1,7 @@
 """A model's sums over rows that fit in the cache, for many sets of weights at once, as matrix products."""
 
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from replicate.arrays import Floats, Integers
 from replicate.engines.program import Known, Program
 from replicate.engines.requests import Products, Sums
-from replicate.engines.terms import ONE, IsLevel, Term
+from replicate.engines.terms import ONE, IsLevel, PerReplicate, Term
 
 _IN_CACHE = 65_536
 
@@ -28,10 +30,10 @@ class _Pairs:
         self.places[self.one, self.other] = self.places[self.other, self.one] = np.arange(len(self.one))
         self.places = np.where(alike & (codes[:, None] == codes), self.places[:1], self.places)
 
-    def of(self, features: Floats) -> Floats:
-        pairs = np.empty((len(self.one), features.shape[1]))
+    def of(self, left: Floats, right: Floats, out: Floats | None = None) -> Floats:
+        pairs = np.empty((len(self.one), left.shape[1])) if out is None else out
         for pair, one, other in zip(pairs, self.one.tolist(), self.other.tolist(), strict=True):
-            np.multiply(features[one], features[other], out=pair)
+            np.multiply(left[one], right[other], out=pair)
         return pairs
 
 
@@ -41,6 +43,7 @@ class Kernel:
     def __init__(self, products: Products) -> None:
         self.features = Program(products.features)
         self.factors = Program([*products.scalars, *products.vectors, *products.matrices])
+        self.varies_by_replicate = any(isinstance(leaf, PerReplicate) for leaf in self.factors.leaves)
         self._counts = [len(products.scalars), len(products.vectors), len(products.matrices)]
         self._pairs = _Pairs(products.features if products.matrices else ())
         self._lengths = [1, len(products.features), len(self._pairs.one)]
@@ -53,12 +56,31 @@ class Kernel:
         """Of features, in the order of a matrix's sums."""
         return list(zip(self._pairs.one.tolist(), self._pairs.other.tolist(), strict=True))
 
+    def entries(self) -> Iterator[tuple[int, tuple[int, ...]]]:
+        """For each sum, its factor and the features that multiply it."""
+        by_order: list[Sequence[tuple[int, ...]]] = [[()], [(each,) for each in range(self._lengths[1])], self.pairs]
+        return ((factor, features) for factor, order in enumerate(self._orders) for features in by_order[order])
+
+    def in_rows(self, features: Floats, factors: Iterable[Any]) -> Floats:
+        """What each row adds to each sum, under a weight of 1."""
+        values = np.empty((self.width, features.shape[1]))
+        for order, factor, (start, stop) in zip(self._orders, factors, pairwise(self._ends), strict=True):
+            if order == 2:
+                self._pairs.of(features, features if factor is True else features * factor, values[start:stop])
+            else:
+                np.multiply(features if order else 1.0, factor, out=values[start:stop])
+        return values
+
     def sums(self, rows: Known, weights: Floats, coefficients: Floats, replicates: Integers | None = None) -> Floats:
         """`weights` are problems x rows. `coefficients` are problems x predictors x features, or one set for all."""
         features, result = self.features.matrix(rows), np.empty((len(weights), self.width))
         # The products of pairs repay their cost only if several sets of weights use them.
         paired = 4 * len(weights) * self._counts[2] > len(features) and len(weights) > 1
-        pairs, shared = self._pairs.of(features) if paired else None, len(coefficients) < len(weights)
+        shared = len(coefficients) < len(weights)
+        if paired and shared and not self.varies_by_replicate:
+            factors = self.factors.run(rows.with_predictors(coefficients[0] @ features))
+            return weights @ self.in_rows(features, factors).T  # which reads the weights only once
+        pairs = self._pairs.of(features, features) if paired else None
         step = len(weights) if shared else max(1, _IN_CACHE // max(1, rows.size))
         for start in range(0, len(weights), step):
             block = slice(start, start + step)

@@ -1,6 +1,6 @@
 """Rows that a model cannot tell apart, taken together. Every step of a fit then works on far fewer of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -95,7 +95,7 @@ class Patterns:
         self.groups, self.weight = Runs(count_by(group.astype(np.intp), rows.group_count)), np.zeros(size)
         for batch in rows.batches([pattern]):
             add_by(self.weight, batch.value(pattern), batch.weight)
-        self._replicates: dict[ReplicateWeights, Floats] = {}
+        self._replicates: dict[ReplicateWeights, Numbers] = {}
 
     @classmethod
     def find(cls, rows: Rows, domain: Term, leaves: Sequence[Term]) -> "Patterns | None":
@@ -115,23 +115,33 @@ class Patterns:
     def can_hold(self, weights: ReplicateWeights | None) -> bool:
         return weights is None or weights.count * self.known.size <= limits.BLOCK
 
-    def _reweigh(self, weights: ReplicateWeights) -> Floats:
+    def _in_blocks(self, weights: ReplicateWeights) -> Iterator[tuple[range, Floats]]:
         size, code = self.known.size, partial(Batch.value, term=self._pattern)
-        totals = np.empty((weights.count, size))
         if isinstance(weights.replicates, GeneratedReplicates) or self._rows.source.frame is None:
             for found in binned_weights(weights, Bins(size, [self._pattern], code)):
-                totals[found.replicates.start : found.replicates.stop] = found.weights
-            return totals
+                yield found.replicates, found.weights
+            return
         for start in range(0, weights.count, _AT_ONCE):  # passes are free in memory, and so nothing large is copied
             block = range(start, min(start + _AT_ONCE, weights.count))
             summing = SuppliedTotals(weights, block, 1, size)
             for batch in self._rows.batches([self._pattern, *weights.terms]):
                 summing.add(batch, [None], code(batch))
-            totals[block.start : block.stop] = summing.result()[1][0].T
+            yield block, summing.result()[1][0].T
+
+    def _reweigh(self, weights: ReplicateWeights) -> Numbers:
+        """In half the memory for as long as that loses nothing, as with weights that are whole numbers."""
+        totals: Numbers = np.empty((weights.count, self.known.size), dtype=np.float32)
+        for block, found in self._in_blocks(weights):
+            own = slice(block.start, block.stop)
+            totals[own] = found
+            if totals.dtype == np.float32 and not np.array_equal(totals[own], found):
+                earlier, totals = totals[: own.start], np.empty(totals.shape)
+                totals[: own.start], totals[own] = earlier, found
+            del found  # before the next block is made
         return totals
 
     def under(self, weights: ReplicateWeights) -> Take:
         if weights not in self._replicates:
             self._replicates[weights] = self._reweigh(weights)
         totals = self._replicates[weights]
-        return lambda rows, replicates: totals[:, rows][replicates]
+        return lambda rows, replicates: totals[:, rows][replicates].astype(np.float64, copy=False)

@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 
 from replicate import limits
-from replicate.arrays import Flags, Floats, Integers, Numbers, Runs, add_by, all_finite, blocks
-from replicate.engines.accumulator import in_threads
+from replicate.arrays import Flags, Floats, Integers, Numbers, Runs, add_by, all_finite
+from replicate.engines import accumulator
 from replicate.engines.batch import Batch
+from replicate.engines.cell_kernel import CellKernel
 from replicate.engines.collectors import Answers
 from replicate.engines.kernel import Kernel
 from replicate.engines.patterns import Patterns
@@ -25,6 +26,7 @@ Piece = tuple[int, slice | Integers]  # a group, and some of its rows
 _FEWER = "Use linearization, fewer terms or groups, or fewer replicates, as with rp.jackknife(groups=100)."
 _HELD = 700_000  # numbers in one array of a piece
 _WAVE = 16
+_AS_DRAWS = 80  # the main weight needs no compiled loop, and so counts for more
 
 
 def _pieces(order: Integers | None, runs: Runs, wanted: Flags, most: int) -> Iterator[Piece]:
@@ -63,7 +65,7 @@ def _in_order(task: Callable[[Piece], Floats], work: list[Piece], large: bool) -
                 with np.errstate(all="ignore"):
                     found[place] = task(wave[place])
 
-            in_threads(run, len(wave))
+            accumulator.in_threads(run, len(wave))
             yield from ((piece, found[place]) for place, piece in enumerate(wave))
 
 
@@ -98,7 +100,7 @@ class _AtParameters:
         return None if self._weights is None else self._weights.of(batch).take
 
     def _blocks(
-        self, weight: Numbers, take: Take | None, piece: Piece
+        self, weight: Numbers, take: Take | None, piece: Piece, most: int | None = None
     ) -> Iterator[tuple[Floats, Floats, Integers | None]]:
         """The weights, the parameters and the replicates of the group's problems, some at a time."""
         (group, rows), draws = piece, self._request.draws
@@ -107,8 +109,9 @@ class _AtParameters:
             yield main.astype(np.float64, copy=False)[None], self._parameters[group][None], None
             return
         problems = self._problems(group)
-        for block in blocks(len(problems), len(main) * (limits.BLOCK // _HELD)):
-            chosen = problems[block.start : block.stop]
+        step = most or max(1, _HELD // len(main))
+        for start in range(0, len(problems), step):
+            chosen = problems[start : start + step]
             parameters = self._parameters[[group] if self._request.shared else chosen]
             yield take(rows, draws.replicate[chosen]), parameters, draws.replicate[chosen]
 
@@ -116,19 +119,34 @@ class _AtParameters:
 class ProductCollector(_AtParameters):
     def __init__(self, rows: Rows, request: ProductTotals, weights: ReplicateWeights | None) -> None:
         products = request.products
-        self._kernel = Kernel(products)
+        self._products, self._kernel, self._weights_seen = products, Kernel(products), 0
+        self._by_cell: CellKernel | None = None
         super().__init__(rows, request, weights, self._kernel.width)
         self.terms: Sequence[Term] = [request.domain, *products.features, *products.scalars, *products.vectors]
         self.terms = [*self.terms, *products.matrices]
         features = len(products.features)
         self._per_row = max(min(self._most, 512), self._kernel.width if weights else 4 * features)
 
+    def _cell_kernel(self, groups: Runs) -> CellKernel | None:
+        """Once the work is large enough to repay making it and, for replicates, loading the compiled loop."""
+        lengths, drawn = groups.lengths[self._groups], self._request.draws is not None
+        self._weights_seen += int(lengths.sum()) * (self._most if drawn else _AS_DRAWS)
+        is_large = lengths.any() and self._weights_seen >= accumulator.COMPILED_FROM
+        if self._by_cell is None and is_large and (self._request.shared or not drawn):
+            self._by_cell = CellKernel.of(self._products, self._kernel, int(lengths.mean()))
+        return self._by_cell
+
     def _add(self, known: Known, weight: Numbers, take: Take | None, order: Integers | None, groups: Runs) -> None:
         def task(piece: Piece) -> Floats:
             rows = known.part(piece[1], piece[0])
-            return np.vstack([self._kernel.sums(rows, *block) for block in self._blocks(weight, take, piece)])
+            if by_cell is None:
+                return np.vstack([self._kernel.sums(rows, *block) for block in self._blocks(weight, take, piece)])
+            weights = (block[0] for block in self._blocks(weight, take, piece, accumulator.LANES))
+            return np.vstack(list(by_cell.sums(rows, self._parameters[piece[0]], weights)))
 
-        work = list(_pieces(order, groups, self._groups, max(64, min(32_768, _HELD // self._per_row))))
+        by_cell = self._cell_kernel(groups)
+        most = max(64, min(32_768, _HELD // self._per_row)) if by_cell is None else by_cell.rows
+        work = list(_pieces(order, groups, self._groups, most))
         large = len(work) > 1 and groups.lengths.sum() * self._per_row > len(work) * _HELD // 16
         for (group, _), sums in _in_order(task, work, large):
             self._totals[self._problems(group)] += sums
