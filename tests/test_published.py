@@ -285,3 +285,41 @@ def test_a_surveys_own_shares_serve_as_margins():
     found = rp.published(table, kind="proportion", margins=margins).test(hypothesis)
     expected = method(SURVEY.test(hypothesis), "rao_scott_1")["statistic"]
     assert method(found, "rao_scott_1")["statistic"] == pytest.approx(expected, rel=0.1)
+
+
+def test_the_columns_of_numbers_match_in_any_letter_case():
+    table = rp.published({"Year": [1, 2], "Estimate": [4.0, 5.0], "SE": [0.5, 0.5], "DF": [5, 5]}, by="year")
+    assert column(table, "ci_high") == pytest.approx(np.array([4, 5]) + 0.5 * stats.t.ppf(0.975, 5))
+
+
+def test_a_printed_tables_totals_are_not_tested_as_a_level():
+    cells = {"a": [1, 1, 1, 2, 2, 2], "b": ["no", "yes", "Total"] * 2, "estimate": [10, 20, 30, 30, 15, 45]}
+    with pytest.raises(rp.ReplicateError, match="b = Total are the sum of the others"):
+        rp.published(cells, kind="total")
+    assert len(rp.published({**cells, "b": ["none", "some", "all"] * 2, "estimate": [9] * 6}, kind="total")) == 6
+
+
+def test_text_among_the_numbers_is_named():
+    with pytest.raises(rp.ReplicateError, match="'#DIV/0!' in row 2"):
+        rp.published({"year": [1, 2], "estimate": ["4", "#DIV/0!"]})
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("0,64\t\N{MINUS SIGN}0,2\r\n-0,2\t0,76\r\n".encode("utf-16"), None),
+        (b'"0,64";"-0,2"\n-0,2;0,76\n;\n', None),
+        (b"0,64\n-0,2;0,76\n", "line 1 has 1 number, and there are 2 lines"),
+        (b"0,64;x\n-0,2;0,76\n", "line 1 has 'x'"),
+        (b"1.000;0\n0;1.000\n", "line 1 has '1.000'"),
+    ],
+)
+def test_the_command_reads_a_spreadsheets_files(command, tmp_path, content, message):
+    (tmp_path / "years.csv").write_bytes("год;estimate\n1;41,000\n2;43,500\n".encode("cp1251"))
+    (tmp_path / "v.txt").write_bytes(content)
+    line = "published years.csv --covariance v.txt --decimal , --encoding cp1251 --then 'contrast([1, 1])' --format csv"
+    status, printed, error = command(line)
+    if message is None:
+        assert pl.read_csv(printed.encode()).select("estimate", "se").row(0) == pytest.approx((84.5, 1))
+    else:
+        assert (status, message in error) == (1, True)

@@ -12,6 +12,7 @@ from replicate import limits
 from replicate.arrays import Floats, Integers
 from replicate.errors import ReplicateError, as_names, first_line, is_number, listing, require_choice, require_columns
 from replicate.io.keys import key_column
+from replicate.io.names import find_name, resolve_names
 from replicate.io.opening import open_source
 from replicate.io.plan import Plan
 from replicate.io.source import closing_reads
@@ -21,6 +22,7 @@ from replicate.results.text import level_text
 KINDS = ("estimate", "proportion", "total")
 _NUMBERS = ("estimate", "se", "deff", "df")
 _PASSED_OVER = ("ci_low", "ci_high", "n", "note", "p_value", "moe", "cv", "n_effective", "reliability")
+_MARGINS = ("total", "grand total", "all", "overall", "sum")
 _SUM_SLACK = 0.03  # what rounding may do to a sum of shares
 _SLACK = 0.05  # and to a correlation, or to a standard error as a fraction of itself
 
@@ -41,13 +43,20 @@ def read_table(data: Any) -> pl.DataFrame:
             batches.append(pl.DataFrame([batch.get_column(name) for name in source.names]))
             way_out = "For the rows of a sample, use Survey."
             limits.require_within(sum(map(len, batches)), limits.TABLE_CELLS, "Published values", way_out)
-    return pl.concat(batches)
+    frame = pl.concat(batches)
+    # Unrecognized, SE or DF would pass for a label.
+    return frame.rename(
+        {found: name for name in (*_NUMBERS, *_PASSED_OVER) if (found := find_name(name, frame.columns))}
+    )
 
 
 def _numbers(frame: pl.DataFrame, name: str) -> Floats:
     column = frame.get_column(name)
     if not (column.dtype.is_numeric() or column.dtype == pl.Null):
-        raise ReplicateError(f"The column {name!r} holds {column.dtype} values. It must hold numbers.")
+        texts = column.cast(pl.String, strict=False) if not column.dtype.is_nested() else pl.Series(dtype=pl.String)
+        words = (texts.is_not_null() & texts.cast(pl.Float64, strict=False).is_null()).arg_true()
+        held = f"{texts[words[0]]!r} in row {words[0] + 1}" if len(words) else f"{column.dtype} values"
+        raise ReplicateError(f"The column {name!r} holds {held}. It must hold numbers.")
     values = column.cast(pl.Float64).to_numpy(writable=True)
     if name != "estimate" and ((values < 0) | (np.isinf(values) & (name != "df"))).any():
         raise ReplicateError(f"The column {name!r} has a negative or infinite value. Correct it.")
@@ -90,6 +99,16 @@ def _labelled(frame: pl.DataFrame, by: tuple[str, ...], kind: str) -> tuple[pl.D
     if gaps := [name for name in (*by, *labels) if kind != "estimate" and key_column(frame, name).has_nulls()]:
         raise ReplicateError(f"The label {gaps[0]!r} is missing in some rows. Name each cell, and leave out totals.")
     return frame, labels
+
+
+def _refuse_margins(frame: pl.DataFrame, labels: Sequence[str], values: Floats) -> None:
+    """A printed table's totals would be tested as one more level. Shares show them by their sum."""
+    for name in labels:
+        texts = np.array([key[0] for key in row_keys(frame, [name])])
+        for text in dict.fromkeys(texts.tolist()):
+            is_named = text.strip().casefold().removesuffix("s") in _MARGINS
+            if is_named and math.isclose(values[texts == text].sum(), values.sum() / 2, rel_tol=_SUM_SLACK):
+                raise ReplicateError(f"The rows with {name} = {text} are the sum of the others. List only the cells.")
 
 
 def _sizes(n: Any, groups: list[tuple[str, ...]]) -> Floats | None:
@@ -174,17 +193,19 @@ class PublishedValues:
     @classmethod
     def of(cls, data: Any, covariance: Any, kind: str, by: Any, n: Any, df: float | None) -> "PublishedValues":
         require_choice("kind", kind, KINDS)
-        by = as_names("by", by)
-        frame, labels = _labelled(read_table(data), by, kind)
+        frame = read_table(data)
+        by = resolve_names(as_names("by", by), frame.columns)
+        frame, labels = _labelled(frame, by, kind)
         keys, values, changes = row_keys(frame, by), _numbers(frame, "estimate"), []
         group, sizes = codes_of(keys), _sizes(n, list(dict.fromkeys(keys)))
         if (np.diff(group) < 0).any():
             raise ReplicateError("The rows of each group of by must be together. Sort them, and the covariance alike.")
         if (bad := np.flatnonzero(~np.isfinite(values) | ((values < 0) & (kind != "estimate")))).size:
             cell = cell_text((*by, *labels), row_keys(frame, (*by, *labels))[bad[0]]) or "row 1"
-            raise ReplicateError(
-                f"The estimate for {cell} is {values[bad[0]]:g}. Give every value; a cell's is 0 or more."
-            )
+            shown = "missing" if np.isnan(values[bad[0]]) else f"{values[bad[0]]:g}"
+            raise ReplicateError(f"The estimate for {cell} is {shown}. Give every value; a cell's is 0 or more.")
+        if kind == "total":
+            _refuse_margins(frame, labels, values)
         if df is None:
             df = float(np.fmin.reduce(_numbers(frame, "df"))) if "df" in frame.columns else math.inf
         if not (is_number(df) and df > 0):

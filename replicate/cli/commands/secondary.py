@@ -3,27 +3,15 @@
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-
 import replicate as rp
-from replicate.arrays import Floats
 from replicate.cli import language
 from replicate.cli.app import app
+from replicate.cli.data import Reading
 from replicate.cli.options import FollowUps, Output, split_names
-from replicate.errors import ReplicateError, first_line
+from replicate.errors import ReplicateError
+from replicate.io.files.matrix import read_matrix
 
-_FOLLOW_UPS, _OUTPUT = FollowUps(), Output()
-
-
-def _matrix(path: Path) -> Floats:
-    try:
-        lines = path.expanduser().read_text(encoding="utf-8-sig").splitlines()
-        return np.array([line.replace(",", " ").split() for line in lines if line.strip()], np.float64)
-    except (OSError, ValueError) as error:
-        raise ReplicateError(
-            f"Cannot read the covariance in {str(path)!r}: {first_line(error)}. It takes a line of numbers for each "
-            "row of the table, and no header."
-        ) from error
+_FOLLOW_UPS, _READING, _OUTPUT = FollowUps(), Reading(), Output()
 
 
 def _sizes(text: str) -> float | dict[tuple[str, ...], float]:
@@ -52,6 +40,7 @@ def published(
     df: float | None = None,
     level: float = 0.95,
     follow_ups: FollowUps = _FOLLOW_UPS,
+    reading: Reading = _READING,
     output: Output = _OUTPUT,
 ) -> None:
     """Analyze published values, with no microdata.
@@ -85,8 +74,9 @@ def published(
     """
     output.check()
     parsed, follow_up = hypothesis and language.hypothesis(hypothesis), follow_ups.parsed()
-    matrix, sizes = None if covariance is None else _matrix(covariance), None if n is None else _sizes(n)
-    values = rp.published(
-        table, matrix, kind=kind, by=split_names(by, ()), n=sizes, df=df, margins=margin or (), level=level
-    )
+    matrix = None if covariance is None else read_matrix(covariance, reading.decimal)
+    sizes, groups = None if n is None else _sizes(n), split_names(by, ())
+    with reading.opened(table) as data:
+        margins = [rp.file(path, decimal=reading.decimal, encoding=reading.encoding) for path in margin or ()]
+        values = rp.published(data, matrix, kind=kind, by=groups, n=sizes, df=df, margins=margins, level=level)
     output.deliver(follow_up(values.test(parsed) if parsed else values))
