@@ -7,6 +7,8 @@ import numbers
 import warnings
 from collections.abc import Collection, Sequence
 
+import numpy as np
+
 
 class ReplicateError(Exception):
     """A request that cannot be met. The message names the cause and the way out.
@@ -53,6 +55,12 @@ def first_line(error: BaseException) -> str:
 def require_choice(argument: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ReplicateError(f"{argument} must be one of {listing(list(choices))}, not {value!r}.")
+
+
+def require_flag(argument: str, value: object) -> None:
+    """Any text would count as true, "no" and a column's name too."""
+    if not isinstance(value, bool | np.bool_):
+        raise ReplicateError(f"{argument} must be True or False, not {value!r}.")
 
 
 def is_number(value: object) -> bool:

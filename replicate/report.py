@@ -94,7 +94,8 @@ def _sections(survey: Survey, results: Sequence[Result], caveats: Sequence[str])
             errors = _table(_errors_by_method(frame), caption.keys, "Standard errors by method")
             yield "Standard errors", errors + _chart(result, "se", "The standard errors by method", number)
         else:
-            tests.append(table + _chart(result, "p_values", "The p-value of each test", number))
+            is_test = "p_value" in frame.columns  # and not its design effects
+            tests.append(table + (_chart(result, "p_values", "The p-value of each test", number) if is_test else ""))
     if tests:
         yield "Tests", "\n".join(tests)
 

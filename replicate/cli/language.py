@@ -29,7 +29,7 @@ _METHODS = (
 _STEPS = ("poststratify", "rake", "calibrate", "nonresponse", "trim")
 _GENERATORS = ("brr", "jackknife", "paired_jackknife", "bootstrap", "sdr")
 _FOLLOW_UPS = ("wald", "odds_ratios", "exponentiate", "satterthwaite", "contrast", "simultaneous", "wls")
-_OF_A_FIT = ("model_fit", "fitted", "residuals")
+_FOLLOWS = dict.fromkeys(("model_fit", "fitted", "residuals"), "wls") | {"design_effects": "the test of a hypothesis"}
 _OPERATORS: dict[type[ast.AST], Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -78,8 +78,9 @@ class _Reader:
 
         def apply(result: Any) -> Any:
             if not hasattr(result, name):
-                raise self._refusal(f"it follows {'wls' if name in _OF_A_FIT else 'estimates, not tests'}")
-            return self._called(getattr(result, name), arguments, keywords)
+                raise self._refusal(f"it follows {_FOLLOWS.get(name, 'estimates, not tests')}")
+            method = result._effects_table if name == "design_effects" else getattr(result, name)
+            return self._called(method, arguments, keywords)
 
         return apply
 
@@ -134,7 +135,7 @@ class _Reader:
                 function = getattr(rp, name)
             case ast.Attribute(owner, name) if name in _METHODS and hasattr(subject := self._value(owner), name):
                 function = getattr(subject, name)
-            case ast.Attribute(_, name) if name in _FOLLOW_UPS:
+            case ast.Attribute(_, name) if name in (*_FOLLOW_UPS, "design_effects"):
                 raise ReplicateError(f"{name} applies to a result, not to a statistic. Give it as --then {name}.")
             case other:
                 raise self._refusal(f"{ast.unparse(other)!r} is not known here")
@@ -184,7 +185,7 @@ def step(text: str) -> Any:
 
 
 def follow_up(text: str) -> Callable[[Any], Any]:
-    return _Reader(text, _FOLLOW_UPS + _OF_A_FIT, "wald('C(race)')").follow_up()
+    return _Reader(text, (*_FOLLOW_UPS, *_FOLLOWS), "wald('C(race)')").follow_up()
 
 
 def split_list(text: str) -> list[str]:

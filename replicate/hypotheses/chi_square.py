@@ -8,7 +8,7 @@ import numpy as np
 
 from replicate.arrays import Floats
 from replicate.engines.terms import Level
-from replicate.errors import ReplicateError, counted, is_number, require_choice
+from replicate.errors import ReplicateError, counted, is_number, require_choice, require_flag
 from replicate.hypotheses import rao_scott
 from replicate.hypotheses.base import GroupTests, Hypothesis, with_notes
 from replicate.hypotheses.claims import STATISTICS, Claim
@@ -59,8 +59,7 @@ def options(statistic: str, shrink: float, mirror: bool) -> tuple[str, float, bo
     require_choice("statistic", statistic, STATISTICS)
     if not (is_number(shrink) and 0.001 <= shrink <= 1):
         raise ReplicateError(f"shrink must be from 0.001 (below that, rounding takes over) to 1, not {shrink!r}.")
-    if not isinstance(mirror, bool):
-        raise ReplicateError(f"mirror must be True or False, not {mirror!r}.")
+    require_flag("mirror", mirror)
     return statistic, float(shrink), mirror
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from replicate.engines.terms import HasValue, OfColumn
-from replicate.errors import ReplicateError
+from replicate.errors import ReplicateError, require_flag
 from replicate.models.coding import Variables
 from replicate.models.formula import Formula
 from replicate.models.tables import CellModel, Grid
@@ -102,6 +102,7 @@ class Model(OfFormula):
         """
         from replicate.models.cell_values import CellValues
 
+        require_flag("standardized", standardized)
         return CellValues.of("standardized residual" if standardized else "residual", self)
 
     def design_effect(self) -> Statistic:

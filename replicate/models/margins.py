@@ -35,7 +35,7 @@ Rows = tuple[tuple[Any, ...], ...]
 
 def _given(at: Any) -> tuple[tuple[str, ...], Rows | None]:
     """The columns, and the rows of their values unless those are to be found in the data."""
-    if hasattr(at, "columns"):
+    if hasattr(at, "columns") and hasattr(at, "shape"):
         frame = at if isinstance(at, pl.DataFrame) else pl.from_pandas(at)
         return tuple(frame.columns), tuple(frame.rows())
     if not isinstance(at, Mapping):

@@ -105,7 +105,7 @@ def _of_formula(text: str, labels: pl.DataFrame) -> DesignMatrix:
 
 def _of_numbers(given: Any) -> DesignMatrix:
     named = given if isinstance(given, Mapping) else None
-    if hasattr(given, "columns"):
+    if hasattr(given, "columns") and hasattr(given, "shape"):
         named = {name: given[name] for name in given.columns}
     try:
         values = np.array(given, np.float64) if named is None else np.array(list(named.values()), np.float64).T

@@ -17,7 +17,7 @@ from replicate.results.base import Result
 from replicate.results.functions import Function
 from replicate.results.joint import Joint, Part
 from replicate.results.linear_tests import wald_rows
-from replicate.results.notes import Note
+from replicate.results.notes import Note, inherited
 from replicate.results.outcome import Outcome, tabulate, values_of
 from replicate.results.presentation import Presentation
 from replicate.results.reliability import Rules
@@ -84,7 +84,8 @@ class Estimates(Result):
         shown, frame = copy.copy(self), self._presentation.of(rows)
         shown._rows, shown._family, shown._rules = rows, family, rules
         shown._frame = frame if rules is None else rules.apply(rows, frame)
-        footnote = " ".join(str(each) for each in (self._unflagged.footnote, family, rules) if each)
+        caption = self._unflagged.without_intervals() if family else self._unflagged
+        footnote = " ".join(str(each) for each in (caption.footnote, family, rules) if each)
         title = self._unflagged.title.replace("% intervals", "% simultaneous intervals" if family else "% intervals")
         shown._caption = replace(self._unflagged, title=title, footnote=footnote)
         return shown
@@ -170,11 +171,8 @@ class Estimates(Result):
             return covariance, own if df is None else float(df), variance
 
         with np.errstate(all="ignore"):
-            frame = wald_rows(self._rows, hypothesis, values, spread)
-        if self._wald_note:
-            tested = frame.get_column("p_value").is_not_null()
-            frame = frame.with_columns(note=pl.when(tested).then(pl.lit(self._wald_note)).otherwise("note"))
-        return Tests(frame, replace(self._unflagged, title="Wald tests"))
+            frame = wald_rows(self._rows, hypothesis, values, spread, self._wald_note)
+        return Tests(frame, replace(self._unflagged.without_intervals(), title="Wald tests"))
 
     def _rescaled(self, name: str) -> "Estimates":
         rescaled = Estimates(exponentiated(self._rows, name), self._unflagged, self._presentation, None)
@@ -320,8 +318,11 @@ class Estimates(Result):
             df, presence = joint.extent_of_union(rows if len(rows) else np.arange(len(self)))
             parts.append(Part(value, joint.degrees, None, None, np.array([df])))
             note = Note(np.array(lacking[rows].any()), "it uses a row that has no standard error", explains_null=True)
+            # Under replication, the new row counts its own undefined replicates.
+            doubts = inherited(self._rows.get_column("note").gather(rows))
+            kept = [Note(~note.where, text) for text in doubts if not (value.method.is_exact and "replicate" in text)]
             with np.errstate(all="ignore"):
-                outcome, texts = Outcome(value, [name], [note]), {"statistic": kind, "variable": None}
+                outcome, texts = Outcome(value, [name], [note, *kept]), {"statistic": kind, "variable": None}
                 if kind == "contrast" and "_term" in self._rows.columns:
                     tested, log_odds = (self._rows.get_column(each).gather(rows) for each in ("_term", "_log_odds"))
                     if not tested.has_nulls():

@@ -19,6 +19,7 @@ class GivenRows:
     df: float
     variance: str  # the name of the method behind the covariance
     level: float
+    doubts: Sequence[str] = ()  # about the estimates that these rows come from
     why_null: str | None = None
 
     def of(
@@ -30,7 +31,7 @@ class GivenRows:
         is_log_odds: bool = False,
     ) -> tuple[pl.DataFrame, Joint]:
         """`labels` has the columns of the groups, and then statistic, variable and term. `terms` are a model's."""
-        value = Given.quantity(estimates[:, None], covariance[None], self.variance, self.variance, ())
+        value = Given.quantity(estimates[:, None], covariance[None], self.variance, self.variance, self.doubts)
         value = value.without_variance(np.isnan(np.diag(covariance))[:, None])
         notes = [Note(np.array(True), self.why_null, explains_null=True)] if self.why_null else []
         outcome = replace(Outcome(value, [None] * len(value), notes), formula_terms=terms, is_log_odds=is_log_odds)

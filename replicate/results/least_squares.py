@@ -14,11 +14,10 @@ from replicate.results.estimates import Estimates, require_df
 from replicate.results.functions import Function
 from replicate.results.given import GivenRows
 from replicate.results.linear_tests import key_columns
-from replicate.results.notes import appended
+from replicate.results.notes import appended, inherited
 from replicate.results.presentation import Presentation
 from replicate.results.singular import NoFitError
 from replicate.results.tests import SCHEMA, TestRow, Tests
-from replicate.results.text import Caption
 from replicate.results.wls import Problem, Solution, labelled
 
 
@@ -40,7 +39,7 @@ class LeastSquares(Estimates):
             used, covariance = problem.used(), np.zeros((count, count))
             own, df, variance = source._spread(used if len(used) else np.arange(count))
             covariance[np.ix_(used, used)] = np.nan_to_num(own) if len(used) else 0
-            self._given = GivenRows(df, variance, level)
+            self._given = GivenRows(df, variance, level, inherited(source._rows.get_column("note").gather(used)))
             try:
                 self._solution = problem.solve(covariance, df, constraints)
             except NoFitError as reason:
@@ -58,7 +57,9 @@ class LeastSquares(Estimates):
         )
         if self._wald_note:
             rows = rows.with_columns(appended(rows.get_column("note"), np.ones(len(labels), bool), self._wald_note))
-        caption = Caption(f"{method}, {100 * level:g}% intervals", f"{footnote}.", 0)
+        caption = replace(
+            source._unflagged, title=f"{method}, {100 * level:g}% intervals", footnote=f"{footnote}.", keys=0
+        )
         super().__init__(rows, caption, Presentation(level, False, None), joint)
 
     def _moments(self, name: str, size: int) -> tuple[Floats, Floats]:
@@ -117,5 +118,6 @@ class LeastSquares(Estimates):
             rows = [TestRow(method, given.variance, note=note) for method in wald.METHODS]
         else:
             rows = wald.wald(found.contrasts, np.eye(len(found.contrasts)), float(df or given.df), given.variance)
-            rows = [row._replace(note=self._wald_note or row.note) if row.p_value is not None else row for row in rows]
-        return Tests(pl.DataFrame(rows, schema=SCHEMA, orient="row"), replace(self._unflagged, title="Tests of fit"))
+            rows = wald.with_doubts(rows, self._wald_note, given.doubts)
+        caption = replace(self._unflagged.without_intervals(), title="Tests of fit")
+        return Tests(pl.DataFrame(rows, schema=SCHEMA, orient="row"), caption)

@@ -9,9 +9,10 @@ import polars as pl
 
 from replicate.arrays import Floats, Integers
 from replicate.errors import ReplicateError, first_line, listing
+from replicate.results.notes import inherited
 from replicate.results.outcome import values_of
 from replicate.results.tests import SCHEMA, TestRow
-from replicate.results.wald import METHODS, wald
+from replicate.results.wald import METHODS, wald, with_doubts
 
 Constraints = tuple[str, Integers, Floats, Floats]  # a name, some rows, a matrix on them, and the values to test for
 Labels = list[tuple[str | None, str | None]]  # of each row: the formula's term, and its own
@@ -133,7 +134,11 @@ def _shared(column: pl.Series, places: list[Integers]) -> pl.Series:
 
 
 def wald_rows(
-    rows: pl.DataFrame, hypothesis: Any, values: Any, spread: Callable[[Integers], tuple[Floats, float, str]]
+    rows: pl.DataFrame,
+    hypothesis: Any,
+    values: Any,
+    spread: Callable[[Integers], tuple[Floats, float, str]],
+    unsteady: str | None,
 ) -> pl.DataFrame:
     """`spread` gives some rows' covariance, its degrees of freedom, and the name of the variance method."""
     names = [hypothesis] if isinstance(hypothesis, str) else hypothesis
@@ -147,7 +152,8 @@ def wald_rows(
         used, matrix = used[matrix.any(axis=0)], matrix[:, matrix.any(axis=0)]
         covariance, df, variance = spread(used)
         if np.isfinite(errors[used]).all():
-            tests += wald(matrix @ estimates[used] - targets, matrix @ covariance @ matrix.T, df, variance)
+            own = wald(matrix @ estimates[used] - targets, matrix @ covariance @ matrix.T, df, variance)
+            tests += with_doubts(own, unsteady, inherited(rows.get_column("note").gather(used)))
         else:
             note = "no test: it uses a row that has no standard error"
             tests += [TestRow(method, variance, df=len(matrix), note=note) for method in METHODS]

@@ -1,6 +1,7 @@
 """Notes on the rows of a result."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from replicate.arrays import Flags, Integers
 from replicate.errors import counted
 
 FROM_THE_ROWS = "Korn-Graubard interval, from the number of rows"
+# Doubts about a row's meaning or its variance, which hold as well for whatever is computed from it.
+_DOUBTS = re.compile(r".* is approximate|undefined replicate(?=s? left out)|effect of a collinear|of the leverage")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,15 @@ class Note:
 
 def replicates_left_out(count: int) -> str:
     return f"{counted(count, 'undefined replicate')} left out"
+
+
+def inherited(notes: Iterable[str | None]) -> list[str]:
+    """The doubts in some rows' notes. Of those that differ only in a number, the one with the largest."""
+    kinds: dict[str, list[str]] = {}
+    for part in (part for note in notes if note for part in note.split("; ")):
+        if found := _DOUBTS.search(part):
+            kinds.setdefault(found[0], []).append(part)
+    return [max(parts, key=lambda part: int(re.sub(r"\D", "", part) or 0)) for parts in kinds.values()]
 
 
 def render(notes: Sequence[Note], shape: tuple[int, int]) -> list[str | None]:

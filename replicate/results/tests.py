@@ -1,5 +1,6 @@
 """The result of testing a hypothesis."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import polars as pl
@@ -47,3 +48,8 @@ class Tests(Result):
         if self._effects is None or self._effects.is_empty():
             raise ReplicateError("These tests have no design effects: only those with a Rao-Scott row do.")
         return self._effects.clone()
+
+    def _effects_table(self) -> Result:
+        """The same, to print or to save."""
+        title = f"Generalized design effects. {self._caption.title}"
+        return Result(self.design_effects(), replace(self._caption, title=title))

@@ -24,6 +24,14 @@ class Caption:
     title: str
     footnote: str
     keys: int  # how many of the leading columns are those of `by`
+    on_intervals: tuple[str, ...] = ()  # the footnote's sentences about them
+
+    def without_intervals(self) -> "Caption":
+        """For a table that has none, or others."""
+        footnote = self.footnote
+        for sentence in self.on_intervals:
+            footnote = footnote.replace(f" {sentence}.", "")
+        return Caption(self.title, footnote, self.keys)
 
     @property
     def whole(self) -> str:

@@ -1,5 +1,7 @@
 """Wald tests."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from replicate.arrays import Floats
@@ -31,6 +33,12 @@ def instability(count: int, what: str, design_df: float) -> str | None:
     """A note, where a covariance is too unsteady to invert (Thomas and Rao 1987)."""
     many = 3 <= count > design_df / 3
     return f"unstable: {count} {what} are many for {design_df:g} degrees of freedom" if many else None
+
+
+def with_doubts(tests: list[TestRow], unsteady: str | None, doubts: Sequence[str]) -> list[TestRow]:
+    """Of the estimates that are tested. `unsteady` is their `instability`, which says more than the test's own."""
+    notes = ("; ".join(filter(None, [unsteady or row.note, *doubts])) or None for row in tests)
+    return [row if row.p_value is None else row._replace(note=note) for row, note in zip(tests, notes, strict=True)]
 
 
 def wald(values: Floats, covariance: Floats, design_df: float, variance: str) -> list[TestRow]:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Floats
-from replicate.errors import ReplicateError, require_choice
+from replicate.errors import ReplicateError, require_choice, require_flag
 from replicate.results.base import Result
 from replicate.results.text import Caption
 
@@ -88,6 +88,7 @@ class WeightingReport:
         (6, 6)
         """
         require_choice("variance", variance, ("linearization", "replication"))
+        require_flag("adjusted", adjusted)
         if not self._covariances:
             raise ReplicateError("This report has no table, and so no covariance. Name the columns of one.")
         found = self._covariances[variance, bool(adjusted)]

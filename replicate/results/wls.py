@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Floats, Integers
-from replicate.errors import ReplicateError, is_number, listing, require_choice
+from replicate.errors import ReplicateError, is_number, listing, require_choice, require_flag
 from replicate.results.design_matrix import design_matrix
 from replicate.results.functions import Function
 from replicate.results.linear_tests import blocks_of
@@ -70,8 +70,7 @@ class Problem:
     ) -> None:
         self._rows, self._smoothed = rows, smoothed
         self._values, self._errors = values_of(rows, "estimate"), values_of(rows, "se")
-        if not isinstance(smoothed, bool):
-            raise ReplicateError(f"smoothed must be True or False, not {smoothed!r}.")
+        require_flag("smoothed", smoothed)
         self.link: Link | Function
         if callable(link):
             self.link = Function.tried(link, self._values, f"link needs a function of {rows.height:,} estimates")

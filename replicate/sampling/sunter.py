@@ -9,7 +9,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from replicate.arrays import Floats, Integers, Numbers
-from replicate.errors import ReplicateError, counted, is_number, require_whole_number, warn
+from replicate.errors import ReplicateError, counted, is_number, require_flag, require_whole_number, warn
 from replicate.sampling.ordering import certain_units, find_order, too_large
 from replicate.sampling.walk import Walk
 
@@ -96,6 +96,7 @@ class Sunter:
         >>> round(Sunter([15, 20, 30, 35], 2).probability([2, 3]), 4)
         0.3231
         """
+        require_flag("log", log)
         logarithm = self._log_probability(_read_units("sample", sample, len(self._sizes)))
         return logarithm if log else math.exp(logarithm)
 

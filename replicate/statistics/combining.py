@@ -25,11 +25,30 @@ _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "/": operator.truediv,
     "**": operator.pow,
 }
+_DERIVED = ("margins", "predict", "fitted", "residuals", "design_effect", "effective_size")
 
 
 @dataclass(frozen=True, repr=False)
-class Aliased(Statistic):
+class _Wrapper(Statistic):
+    """What only some statistics can give, such as a model's margins, is restricted or renamed in the same way."""
+
     inner: Statistic
+
+    def __getattr__(self, name: str) -> Callable[..., Statistic]:
+        if name not in _DERIVED:
+            raise AttributeError(f"A statistic has no attribute {name!r}.")
+        method = getattr(self.inner, name)
+        return lambda *arguments, **keywords: replace(self, inner=method(*arguments, **keywords))
+
+    def _operands(self) -> list[Statistic]:
+        return [self.inner]
+
+    def standardize(self, over: str, standard: Mapping[Any, float]) -> Statistic:
+        return replace(self, inner=self.inner.standardize(over, standard))
+
+
+@dataclass(frozen=True, repr=False)
+class Aliased(_Wrapper):
     name: str
 
     def __repr__(self) -> str:
@@ -37,9 +56,6 @@ class Aliased(Statistic):
 
     def _labels(self) -> tuple[str, str | None]:
         return self.name, self.inner._labels()[1]
-
-    def _operands(self) -> list[Statistic]:
-        return [self.inner]
 
     def _domain(self) -> Term:
         return self.inner._domain()
@@ -50,17 +66,13 @@ class Aliased(Statistic):
     def where(self, condition: Expression) -> Statistic:
         return Aliased(self.inner.where(condition), self.name)
 
-    def standardize(self, over: str, standard: Mapping[Any, float]) -> Statistic:
-        return replace(self, inner=self.inner.standardize(over, standard))
-
 
 def _as_operand(value: object) -> str:
     return f"({value!r})" if isinstance(value, Combination | Restricted) else level_text(value)
 
 
 @dataclass(frozen=True, repr=False)
-class Restricted(Statistic):
-    inner: Statistic
+class Restricted(_Wrapper):
     condition: Condition
 
     def __repr__(self) -> str:
@@ -70,17 +82,11 @@ class Restricted(Statistic):
         name, variable = self.inner._labels()
         return (repr(self) if variable is None else f"{name} where {self.condition.expression}"), variable
 
-    def _operands(self) -> list[Statistic]:
-        return [self.inner]
-
     def _domain(self) -> Term:
         return self.condition & self.inner._domain()
 
     def _evaluate(self, scope: Scope) -> Steps[Outcome]:
         return self.inner._evaluate(scope.within(self.condition))
-
-    def standardize(self, over: str, standard: Mapping[Any, float]) -> Statistic:
-        return replace(self, inner=self.inner.standardize(over, standard))
 
 
 @dataclass(frozen=True, repr=False)

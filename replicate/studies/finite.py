@@ -7,7 +7,15 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Integers, Runs
-from replicate.errors import ReplicateError, counted, listing, require_columns, require_name, require_whole_number
+from replicate.errors import (
+    ReplicateError,
+    counted,
+    listing,
+    require_columns,
+    require_flag,
+    require_name,
+    require_whole_number,
+)
 from replicate.io.plan import named
 from replicate.studies.draws import Draw
 from replicate.survey.survey import Survey
@@ -76,6 +84,8 @@ class Finite(Draw):
     def __init__(
         self, population: Any, strata: str | None, psu: str | None, n: Sizes, m: int | None, replace: bool, fpc: bool
     ) -> None:
+        require_flag("replace", replace)
+        require_flag("fpc", fpc)
         self._strata = [] if strata is None else [require_name("strata", strata)]
         design = list(dict.fromkeys(self._strata + ([] if psu is None else [psu])))
         self._frame = frame = _as_frame(population, design)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from replicate.errors import ReplicateError, is_number, require_whole_number, warn
+from replicate.errors import ReplicateError, is_number, require_flag, require_whole_number, warn
 from replicate.generators.base import Generator
 from replicate.generators.jackknife import jackknife
 from replicate.hypotheses.base import Hypothesis
@@ -168,6 +168,7 @@ def simulate(
     require_whole_number("runs", runs, 2)
     require_whole_number("seed", seed, 0)
     require_whole_number("workers", 1 if workers is None else workers, 1)
+    require_flag("progress", progress)
     if not (is_number(level) and 0 < level < 1):
         raise ReplicateError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
     subjects: dict[str | None, Any] = (

@@ -24,7 +24,7 @@ from replicate.survey.analysis import Analysis
 from replicate.survey.call import Call
 from replicate.survey.passes import Ways
 from replicate.survey.sample import Sample
-from replicate.survey.summary import footnote
+from replicate.survey.summary import footnote, interval_text
 from replicate.variances.counted import CountedLinearization
 
 
@@ -52,10 +52,14 @@ class Answering:
 
     def _caption(self, title: str, level: float | None) -> Caption:
         where = None if self.call.where is None else str(self.call.where.expression)
-        text = footnote(self.declaration, self.samples[0][1], where, len(self.samples), level)
+        text = footnote(self.declaration, self.samples[0][1], where, len(self.samples))
+        intervals = [] if level is None else [interval_text(self.declaration, len(self.samples), level)]
+        text = " ".join([text, *(f"{each}." for each in intervals)])
         if reason := why_rows_are_fetched():
             text += f" The rows were read from DuckDB into Python, since {reason}."
-        return Caption(title, " ".join([text, *(f"{each}." for each in self.call.method_texts)]), len(self.call.by))
+        intervals += [each for each in self.call.method_texts if each.endswith((" intervals", " on the log scale"))]
+        text = " ".join([text, *(f"{each}." for each in self.call.method_texts)])
+        return Caption(title, text, len(self.call.by), tuple(intervals))
 
     def _tables(self, by: tuple[str, ...], deff: bool) -> list[tuple[pl.DataFrame, list[Part]]]:
         return [analysis.estimates(deff=deff, compared=self.compared) for analysis in self._analyses(by)]

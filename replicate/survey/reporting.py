@@ -102,7 +102,7 @@ def weighting_report(survey: Survey, table: Names = None) -> WeightingReport:
         "controls": pl.DataFrame(controls, _CONTROLS, orient="row"),
     }
     if not columns:
-        return WeightingReport(frames, 0, {}, footnote(declaration, [setup.replicates], None, 1, None))
+        return WeightingReport(frames, 0, {}, footnote(declaration, [setup.replicates], None, 1))
     found = TableEffect(setup, call, steps[0].before, final)
     frames |= {"cells": found.cells(), "variation": found.variation()}
-    return WeightingReport(frames, len(columns), found.covariances, footnote(declaration, found.ways, None, 1, None))
+    return WeightingReport(frames, len(columns), found.covariances, footnote(declaration, found.ways, None, 1))

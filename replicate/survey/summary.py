@@ -81,13 +81,7 @@ def _way_text(declaration: Declaration, way: Replicates | None) -> str:
     return f"linearization ({', '.join(parts)})"
 
 
-def footnote(
-    declaration: Declaration,
-    ways: Sequence[Replicates | None],
-    where: str | None,
-    imputations: int,
-    level: float | None,
-) -> str:
+def footnote(declaration: Declaration, ways: Sequence[Replicates | None], where: str | None, imputations: int) -> str:
     sentences = [] if declaration.preset is None else [f"Preset {declaration.preset}"]
     sentences.append("Unweighted" if declaration.weight is None else f"Weight {declaration.weight!r}")
     sentences += [f"Adjusted by {_steps_text(declaration)}"] if declaration.adjustment else []
@@ -99,8 +93,10 @@ def footnote(
             f"{imputations} {kind} pooled by Rubin's rules, with {_SAMPLING_VARIANCE[declaration.sampling_variance]} "
             "and Barnard and Rubin's degrees of freedom"
         )
-    if level is not None:
-        normal = declaration.df == float("inf") and imputations == 1
-        distribution = "the normal distribution" if normal else "Student's t"
-        sentences.append(f"{100 * level:g}% intervals from {distribution}")
     return " ".join(f"{sentence}." for sentence in sentences)
+
+
+def interval_text(declaration: Declaration, imputations: int, level: float) -> str:
+    normal = declaration.df == float("inf") and imputations == 1
+    distribution = "the normal distribution" if normal else "Student's t"
+    return f"{100 * level:g}% intervals from {distribution}"

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from replicate.errors import ReplicateError, is_number, require_name
+from replicate.errors import ReplicateError, as_names, is_number, require_name
 from replicate.weighting.base import Solution, Stage, Step
 from replicate.weighting.calibrating import Calibrating
 from replicate.weighting.controls import Margin, reconcile
@@ -94,8 +94,7 @@ def poststratify(x: str | Sequence[str], controls: Any, *, shares: bool | None =
     >>> survey.adjust(known).estimate(rp.count()).to_polars().select(pl.col("estimate").round(6), "se").row(0)
     (150000.0, 0.0)
     """
-    columns = tuple(x) if isinstance(x, list) else x
-    return _calibration("poststratify", {columns: controls}, shares, Distance("raking"))
+    return _calibration("poststratify", {as_names("x", x): controls}, shares, Distance("raking"))
 
 
 def rake(margins: Any, *, shares: bool | None = None) -> Step:

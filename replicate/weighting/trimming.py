@@ -13,7 +13,7 @@ import numpy as np
 from replicate.arrays import Floats
 from replicate.engines.requests import Products
 from replicate.engines.terms import ONE, Predictor, Term, apply
-from replicate.errors import ReplicateError, as_names, is_number
+from replicate.errors import ReplicateError, as_names, is_number, require_flag
 from replicate.weighting.base import Cells, Constraint, Solution, Stage, Step, set_text
 from replicate.weighting.levels import Classes
 
@@ -114,6 +114,5 @@ def trim(
             f"trim takes upper, lower or both, as positive numbers with lower below upper, not upper={upper!r} and "
             f"lower={lower!r}."
         )
-    if not isinstance(relative, bool):
-        raise ReplicateError(f"relative must be True or False, not {relative!r}.")
-    return Trim(upper and float(upper), lower and float(lower), as_names("within", within), relative)
+    require_flag("relative", relative)
+    return Trim(upper and float(upper), lower and float(lower), as_names("within", within), bool(relative))

@@ -71,7 +71,7 @@ def compare(
 ) -> None:
     """Set linearization beside replication methods, for statistics or for one hypothesis.
 
-    Here --then takes odds_ratios or exponentiate.
+    Here --then takes odds_ratios or exponentiate, and after a hypothesis design_effects.
 
     Example:
 

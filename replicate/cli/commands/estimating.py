@@ -75,7 +75,14 @@ def estimate(
 
 @app.command(name="test", sort_key=2, help_epilogue="")
 def run_test(
-    data: str, hypothesis: str, /, *, domain: Domain = _DOMAIN, declared: Declared = _DECLARED, output: Output = _OUTPUT
+    data: str,
+    hypothesis: str,
+    /,
+    *,
+    domain: Domain = _DOMAIN,
+    then: str | None = None,
+    declared: Declared = _DECLARED,
+    output: Output = _OUTPUT,
 ) -> None:
     """Test a hypothesis: Fay's jackknifed chi-square beside Rao-Scott and Wald.
 
@@ -97,9 +104,11 @@ def run_test(
         equal_models(MODEL, between=year), which also take statistic=, shrink= and mirror=; or
         weights_ignorable('y ~ x'). A model is loglinear('a + b'), glm('y ~ x', family=binomial), multinomial,
         ordinal or box_cox_logit.
+    then
+        design_effects, to show the generalized design effects in place of the tests.
     """
     output.check()
-    parsed = language.hypothesis(hypothesis)
+    parsed, follow_up = language.hypothesis(hypothesis), FollowUps(then=[then] if then else None).parsed()
     with showing_progress(), declared.survey(data) as survey:
         result = survey.test(parsed, **domain.arguments(survey))
-    output.deliver(result)
+    output.deliver(follow_up(result))
