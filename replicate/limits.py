@@ -10,6 +10,12 @@ REPLICATES = 20_000  # of BRR, the bootstrap and successive differences, and of 
 FRAME_WEIGHTS = 1_000_000_000  # rows x replicates held in one frame
 REWEIGHTED = 20_000_000_000  # values x replicates, where a statistic visits each value in each replicate
 
+# In a database. docs/warehouses.md lists these.
+UPLOADED_FACTORS = 10_000_000  # PSUs x replicates that go with one query
+FACTORS_IN_TEXT = 200_000  # PSUs x replicates in a standalone query
+FETCHED_LEVELS = 20_000  # distinct values of one column
+OVERLAPPING_DOMAINS = 8  # whose patterns are counted; with more, a contrast's degrees of freedom are a lower bound
+
 # Not a limit: work that can be split is done in blocks of this many numbers.
 BLOCK = 16_000_000
 

@@ -144,11 +144,14 @@ class Warehouse:
             made = self.connection.createDataFrame(rows, from_arrow_schema(rows.schema, prefer_timestamp_ntz=True))
         made.createOrReplaceTempView(name)
 
-    def assert_alike(self, frame, call, tolerance=1e-9):
+    def assert_alike(self, frame, call, tolerance=1e-9, *, duckdb_streams=False):
         """`call` takes the data. Gives its result on a table of the frame's rows, and on the frame."""
         found, expected = call(self.load(frame)), call(frame)
         assert_same(found, expected, tolerance)
-        assert found.footnote == expected.footnote  # which would say so if DuckDB had streamed its rows
+        if duckdb_streams and self.kind == "duckdb":
+            assert "read from DuckDB" in found.footnote
+        else:
+            assert found.footnote == expected.footnote
         return found, expected
 
     def run(self, statement):

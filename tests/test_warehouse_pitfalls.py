@@ -105,6 +105,8 @@ def test_empty_single_null_and_infinite_groups(warehouse, declare):
 @pytest.mark.parametrize("name", ["linearized", "rows as PSUs", "supplied", "jackknife"])
 def test_a_domain_with_no_rows(warehouse, name, by):
     statistics = rp.total("y"), rp.median("y"), rp.proportion("kind"), rp.gini("y")
+    if warehouse.kind == "duckdb" and name in ("supplied", "jackknife"):
+        statistics = statistics[:-1]  # for gini, it would stream its rows
     warehouse.assert_alike(ROWS, lambda data: SURVEYS[name](data).estimate(*statistics, by=by, where="id < 0"))
 
 

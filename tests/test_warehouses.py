@@ -3,13 +3,16 @@
 import numpy as np
 import polars as pl
 import pytest
-from databases import SINGLE, cases, on
+from databases import EVERY_CASE, SINGLE, cases, on
+from scipy import stats
 from support import ALL_STATISTICS, DESIGN, assert_same, column, sample
 from warehouse_surveys import DATA, ROWS, SUPPLIED, SURVEYS, spoiled
 
 import replicate as rp
+from replicate import limits
 from replicate.io import duckdb_source
-from replicate.io.databases import postgres, spark
+from replicate.io.databases.postgres import Postgres
+from replicate.io.databases.spark import Spark
 from replicate.survey.reporting import weighting_report
 
 TOTALS = {1: 9000, 2: 7000}
@@ -32,20 +35,24 @@ def assert_same_covariance(found, expected):
 
 @cases("declare", SURVEYS, spark=["rows as PSUs"], in_turn=True)
 def test_every_statistic(warehouse, declare):
+    # For gini in replicates, DuckDB would stream its rows, and the other statistics would not be tried in SQL.
+    streams = warehouse.kind == "duckdb" and declare(ROWS)._setup.replicates is not None
+    statistics = [each for each in ALL_STATISTICS if not (streams and repr(each) == "gini(y)")]
+
     def call(data):
-        return declare(data).estimate(*ALL_STATISTICS, by="group", deff=warehouse.kind in SINGLE)
+        return declare(data).estimate(*statistics, by="group", deff=warehouse.kind in SINGLE)
 
     assert_same_covariance(*warehouse.assert_alike(ROWS, call))
 
 
-@cases("declare", some("supplied", "factors", "bootstrap", "jackknife"), spark=["supplied"], in_turn=True)
+@cases("declare", some("factors", "supplied", "bootstrap", "jackknife"), spark=["supplied"], in_turn=True)
 def test_statistics_that_reweigh_each_value(warehouse, declare):
     def call(data):
         survey = declare(data)
         quantiles = rp.quantile("y", [0, 0.3, 1], "woodruff" if "jackknife" in repr(survey) else "replicate")
         return survey.estimate(quantiles, rp.gini("x"), by="kind", where="id % 5 > 0")
 
-    warehouse.assert_alike(ROWS, call)
+    warehouse.assert_alike(ROWS, call, duckdb_streams=True)
 
 
 @cases("declare", some("linearized", "supplied"), spark=["linearized"])
@@ -127,6 +134,13 @@ def test_a_contrast_of_rows_that_are_psus_counts_the_union_of_its_domains(wareho
     warehouse.assert_alike(ROWS, call)
 
 
+def test_with_too_many_overlapping_domains_a_contrast_counts_the_largest(postgres, monkeypatch):
+    monkeypatch.setattr(limits, "OVERLAPPING_DOMAINS", 1)
+    survey = rp.Survey(postgres.load(pl.DataFrame({"id": range(12)})))
+    result = survey.estimate(rp.mean("id").where("id < 5"), rp.mean("id").where("id >= 3"))
+    assert column(result.contrast([1, -1]), "df").tolist() == [9 - 1]
+
+
 @on(SINGLE)
 def test_rows_that_are_psus_with_more_levels_than_were_foreseen(warehouse):
     frame = DATA.with_columns(level=pl.col("id") % 150)
@@ -164,10 +178,10 @@ def fetched(monkeypatch):
 
         monkeypatch.setattr(database, "fetch", fetch)
 
-    for database in (duckdb_source.DuckDB, postgres.Postgres, spark.Spark):
+    for database in (duckdb_source.DuckDB, Postgres, Spark):
         watch(database)
     monkeypatch.delattr(duckdb_source.DuckDBSource, "_read")
-    monkeypatch.delattr(postgres.Postgres, "stream")
+    monkeypatch.delattr(Postgres, "stream")
     return heights
 
 
@@ -232,6 +246,32 @@ def test_what_sql_cannot_do_is_refused_or_said(warehouse, call, reason):
     assert reason in found.footnote.partition("The rows were read from DuckDB into Python, since")[2]
 
 
+def test_too_many_levels_or_factors_are_refused(postgres, monkeypatch):
+    survey = rp.Survey(postgres.load(DATA), **DESIGN).with_replicates(rp.bootstrap(4))
+    for name, size, call, message in (
+        ("FETCHED_LEVELS", 1, lambda: survey.estimate(rp.proportion("kind")), "'kind' has more than 1 distinct"),
+        ("UPLOADED_FACTORS", 59, lambda: survey.estimate(rp.gini("y")), "15 PSUs in 4 replicates are more than the 59"),
+        ("FACTORS_IN_TEXT", 59, lambda: survey.sql(rp.count()), "60, above the limit of 59"),
+    ):
+        monkeypatch.setattr(limits, name, size)
+        with pytest.raises(rp.ReplicateError, match=message):
+            call()
+
+
+def test_spark_compiles_short_methods_and_keeps_its_settings(spark, monkeypatch):
+    session, name, seen = spark.connection, "spark.sql.codegen.hugeMethodLimit", []
+    survey, run = rp.Survey(spark.load(DATA.select("y"))), session.sql
+    monkeypatch.setattr(session, "sql", lambda _: (seen.append(session.conf.get(name)), run("not SQL")))
+    for own in (None, "9000"):
+        if own:
+            session.conf.set(name, own)
+        with pytest.raises(rp.ReplicateError, match="Cannot compute in Spark"):
+            survey.estimate(rp.count())
+        assert session.conf.get(name, None) == own
+    session.conf.unset(name)
+    assert seen == ["8000", "9000"]
+
+
 def test_rows_that_are_psus_get_the_linearized_tests_and_no_fay_test(postgres):
     found, expected = (
         SURVEYS["rows as PSUs"](data).test(rp.independence("group", "yes")).to_polars()
@@ -286,3 +326,29 @@ FITTED = {
 @cases("call", FITTED, spark=[], in_turn=True, few=2)
 def test_statistics_and_hypotheses_of_models(warehouse, call):
     warehouse.assert_alike(ROWS, lambda data: call(rp.Survey(data, **SUPPLIED)))
+
+
+TRIALS = rp.randomized_response(
+    ["y", "x"], [stats.norm(32, 6), stats.norm(6, 3)], [stats.norm(24, 6), stats.norm(4, 3)]
+)
+OTHERS = {
+    "nested": lambda survey: survey.test(
+        rp.nested(rp.loglinear("kind + yes + group"), rp.loglinear("kind * yes + group"))
+    ),
+    "rake": lambda survey: survey.adjust(rp.rake({"kind": TOTALS, "yes": {True: 8000, False: 8000}})).estimate(
+        rp.mean("x"), by="group"
+    ),
+    "randomized_response": lambda survey: survey.estimate(TRIALS, by="kind"),
+    "margins": lambda survey: survey.estimate(rp.glm("yes ~ x + group", "binomial").margins("group")),
+    "box_cox_logit": lambda survey: survey.estimate(rp.box_cox_logit("yes ~ group", power=0.5)),
+    "box_cox_logit's power": lambda survey: survey.with_columns(high="y > 26 + id % 5").estimate(
+        rp.box_cox_logit("high ~ x")
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ["linearized", "supplied"] if EVERY_CASE else ["linearized"])
+@cases("call", OTHERS, spark=[], in_turn=True, few=5)
+def test_what_builds_on_models_and_steps(warehouse, call, name):
+    found, _ = warehouse.assert_alike(ROWS, lambda data: call(SURVEYS[name](data)))
+    assert np.isfinite(column(found, "p_value" if isinstance(found, rp.Tests) else "se")).all()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from replicate import limits
 from replicate.design.counted import CountedUnits
 from replicate.design.declaration import Declaration
 from replicate.engines.local import LocalEngine
@@ -37,7 +38,6 @@ if TYPE_CHECKING:
     from replicate.warehouses.engine import SqlEngine
     from replicate.warehouses.rows import SqlRows
 
-_OVERLAPPING = 8  # domains, whose patterns a database counts
 Result = TypeVar("Result")
 Ways = Sequence[Replicates | None]  # the variance methods: some replicates, or None for linearization
 Answerer = Callable[[Sequence[Request[Any]]], Answers]
@@ -174,7 +174,7 @@ class Passes:
         counts, every = self._overlaps.counts, self.run_one(ask(Coverage(ONE)))
         assert isinstance(every, CountedPresence)
         split = [each for each in dict.fromkeys(domains) if ((counts[each] > 0) & (counts[each] < every.counts)).any()]
-        if 1 < len(split) <= _OVERLAPPING:
+        if 1 < len(split) <= limits.OVERLAPPING_DOMAINS:
             self._overlaps.domains, self._overlaps.patterns = split, overlaps(self.rows, split)
 
     def run_one(self, task: Steps[Result]) -> Result:

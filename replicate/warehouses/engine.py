@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from replicate import limits
 from replicate.arrays import Floats
 from replicate.design.declaration import Design
 from replicate.design.supplied import SuppliedReplicates
@@ -24,7 +25,6 @@ from replicate.warehouses.rows import SqlRows, declared_weight, level_codes
 from replicate.warehouses.terms import Key
 from replicate.warehouses.totals import Totalling, under_main_weight, under_supplied
 
-_MOST_LEVELS = 20_000
 Answers = dict[Request[Any], Any]
 
 
@@ -106,8 +106,11 @@ class SqlEngine:
         return full
 
     def _alone(self, request: Request[Any]) -> Any:
-        rows = self._rows
+        rows, is_here = self._rows, not self._rows.context.view.database.is_remote
         match request:
+            case asked.ReplicateQuantiles() | asked.PairTotals() if request.draws is not None and is_here:
+                # SQL sorts the rows again for each replicate, which takes up to a hundred times as long.
+                raise NotPushed("values are reweighted in each replicate much faster there", "")
             case asked.Levels():
                 return self._levels(request)
             case asked.Tally(domain, level):
@@ -129,11 +132,12 @@ class SqlEngine:
     def _levels(self, request: asked.Levels) -> Keys:
         context, keys = self._rows.context, [Key(request.name)]
         query, uploads = aggregated(context, keys, [], request.domain & HasValue(request.name))
-        most = min(_MOST_LEVELS, request.enough or _MOST_LEVELS)
-        found = context.view.fetch(query.limit(most + 1, copy=False), key_schema(context, keys), uploads)
-        if found.height > _MOST_LEVELS:
+        most = limits.FETCHED_LEVELS
+        query = query.limit(min(most, request.enough or most) + 1, copy=False)
+        found = context.view.fetch(query, key_schema(context, keys), uploads)
+        if found.height > most:
             raise NotPushed(
-                f"{request.name!r} has more than {_MOST_LEVELS:,} distinct values, which would all have to be fetched",
+                f"{request.name!r} has more than {most:,} distinct values, which would all have to be fetched",
                 "Round or bin it with with_columns.",
             )
         return Keys.find([found.get_columns()])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from replicate import limits
 from replicate.arrays import Integers, Packed, Runs
 from replicate.design.supplied import SuppliedReplicates
 from replicate.design.units import Units
@@ -20,8 +21,6 @@ from replicate.io.source import NotPushed
 from replicate.warehouses.compiler import Problems
 from replicate.warehouses.rows import SqlRows
 from replicate.warehouses.terms import Element, OfProblem, Unchecked
-
-MOST_FACTORS = 10_000_000  # PSUs x replicates, that go with one query
 
 
 def psu_level(units: Units) -> JointLevel:
@@ -63,10 +62,10 @@ def replicate_weight(replicates: Replicates, declared: Term) -> Term:
     if (deleting := Deleting.of(replicates)) is not None:
         return deleting.factor() * declared
     level, count = psu_level(replicates.units), len(replicates.coefficients)
-    if len(level.levels) * count > MOST_FACTORS:
+    if len(level.levels) * count > limits.UPLOADED_FACTORS:
         raise NotPushed(
-            f"{len(level.levels):,} PSUs in {count:,} replicates are more than the {MOST_FACTORS:,} factors that "
-            "can go with a query",
+            f"{len(level.levels):,} PSUs in {count:,} replicates are more than the {limits.UPLOADED_FACTORS:,} "
+            "factors that can go with a query",
             "Use linearization, or fewer replicates.",
         )
     return PerReplicate(level, replicates.take(np.arange(len(level.levels)), range(count)).T) * declared

@@ -16,7 +16,6 @@ from replicate.io.databases.trees import Tree, double
 from replicate.warehouses.standalone import SUMS, Steps, Subject, add_estimates, listed
 
 _REPLICATES_PER_STEP = 400  # two sums for each, within PostgreSQL's 1,664 columns
-_MOST_FACTORS = 200_000
 _SAME = "{0}.group_number = {1}.group_number"
 
 
@@ -194,7 +193,7 @@ def generated(steps: Steps, subject: Subject, replicates: GeneratedReplicates, c
     design, keys, count = replicates.units.design, replicates.units.psu_identifiers(), len(replicates.coefficients)
     limits.require_within(
         keys.height * count,
-        _MOST_FACTORS,
+        limits.FACTORS_IN_TEXT,
         "Factors in the text of a query (PSUs times replicates)",
         "Write the weights to a table first, and ask the survey of that table.",
     )
