@@ -25,6 +25,7 @@ from replicate.io.table import Table
 # The description is in hexadecimal, since Spark hides a property whose value holds a word such as "token".
 _PROPERTY = "replicate.description.{}"
 _PROPERTY_LENGTH = 3000  # a Hive metastore may keep no more than 4,000 characters of one
+_LONGEST_METHOD = "spark.sql.codegen.hugeMethodLimit"
 _READ: dict[str, pl.DataType] = {
     "boolean": pl.Boolean(),
     "binary": pl.Binary(),
@@ -102,8 +103,19 @@ class Spark(RemoteDatabase):
                 stack.callback(self.connection.catalog.dropTempView, name)
             yield
 
+    @contextmanager
+    def _compilable(self) -> Iterator[None]:
+        """Spark fuses a stage into one method, and Java only interprets one above 8,000 bytes, as 80 weights make."""
+        settings = self.connection.conf
+        with ExitStack() as stack:
+            with suppress(Exception):  # a managed session may keep its settings to itself
+                if settings.get(_LONGEST_METHOD, None) is None:
+                    settings.set(_LONGEST_METHOD, "8000")
+                    stack.callback(settings.unset, _LONGEST_METHOD)
+            yield
+
     def fetch(self, query: exp.Expr, schema: Schema, uploads: Uploads) -> pl.DataFrame:
-        with self._working("compute in Spark"), self._uploaded(uploads):
+        with self._working("compute in Spark"), self._compilable(), self._uploaded(uploads):
             return with_schema(pl.DataFrame(self.connection.sql(spark_text(query)).toArrow()), schema)
 
     def stream(self, query: exp.Expr, schema: Schema) -> Iterator[pl.DataFrame]:
@@ -169,7 +181,7 @@ class Spark(RemoteDatabase):
             self.connection.sql(statement)
 
     def create(self, table: Table, rows: exp.Select, uploads: Uploads, contents: Contents, *, overwrite: bool) -> None:
-        with self._replacing(table, contents, overwrite) as draft, self._uploaded(uploads):
+        with self._replacing(table, contents, overwrite) as draft, self._compilable(), self._uploaded(uploads):
             self.connection.sql(spark_text(rows)).write.saveAsTable(draft)
             contents.require_rows(self.connection.table(draft).count())
 
