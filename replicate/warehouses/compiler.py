@@ -17,7 +17,7 @@ from replicate.io.databases.trees import Tree
 from replicate.io.databases.view import View
 from replicate.warehouses.layers import TABLE, Attachment, Layers
 from replicate.warehouses.operations import Kind, as_kind, leaf, operation, repeats_operand
-from replicate.warehouses.terms import Element, Holds, Key, OfProblem, Unchecked, WindowSum, normal_cdf
+from replicate.warehouses.terms import Element, Holds, Key, NumberOrZero, OfProblem, Unchecked, WindowSum, normal_cdf
 
 # Layers: none in particular, where levels are joined, and where rows are repeated for replicates.
 _ANY, _LEVELS, _REPLICATES = TABLE - 1, TABLE + 1, 10_000
@@ -92,6 +92,8 @@ class _Compiler:
                 return terms.apply("equal", level, code)
             case terms.PerReplicate(None, table) if self._problems is not None:
                 return OfProblem(Packed.of(table[self._problems.replicate, 0]))
+            case Operation("inside", (terms.Number(name), terms.HasNumber(other))) if name == other:
+                return NumberOrZero(name)
             case Operation("normal_cdf", (value,)):
                 return normal_cdf(value)
         return term

@@ -130,12 +130,16 @@ def gather_wide(context: Context, keys: Sequence[Term], measures: Sequence[Measu
         summed(*(term for term in measure.terms if term != domain)) if has_it else measure
         for measure, has_it in zip(measures, inside, strict=True)
     ]
-    found, values = gather(context, [*keys, Holds(domain)], plain)
+    places = {measure: place for place, measure in enumerate(dict.fromkeys(plain))}
+    found, values = gather(context, [*keys, Holds(domain)], list(places))
+    values = values[[places[measure] for measure in plain]]
     with np.errstate(invalid="ignore"):
         values[inside] *= found.to_series(-1).to_numpy()  # a faulty weight outside the domain stays NaN
     runs = (
         Runs.of_equal(*(each.rle_id().to_numpy() for each in found[:, :-1])) if keys else Runs(np.array([len(found)]))
     )
-    merge = {"least": np.minimum, "greatest": np.maximum}
-    merged = [runs.reduce(merge.get(each.function, np.add), row, 0) for each, row in zip(measures, values, strict=True)]
-    return found[runs.starts, :-1] if keys else pl.DataFrame(), np.array(merged)
+    merged = runs.sum(values)
+    for place, measure in enumerate(measures):
+        if measure.function in ("least", "greatest"):
+            merged[place] = runs.reduce(np.minimum if measure.function == "least" else np.maximum, values[place], 0)
+    return found[runs.starts, :-1] if keys else pl.DataFrame(), merged

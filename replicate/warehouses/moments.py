@@ -9,11 +9,11 @@ from replicate import limits
 from replicate.arrays import Floats, Integers
 from replicate.engines.moments import Block, Moments
 from replicate.engines.requests import Totals
-from replicate.engines.terms import ONE, WEIGHT, Term
+from replicate.engines.terms import WEIGHT, Term
 from replicate.warehouses.measures import ROWS, Measure, gather, summed
 from replicate.warehouses.rows import Grain, Sheet, SqlRows
 from replicate.warehouses.terms import Key
-from replicate.warehouses.totals import in_sample, terms_of
+from replicate.warehouses.totals import IN_SAMPLE, terms_of
 
 
 def blocks_of(request: Totals, weight: Term = WEIGHT) -> list[Block]:
@@ -42,7 +42,7 @@ def overlaps(rows: SqlRows, domains: Sequence[Term]) -> tuple[Integers, Floats, 
     """For each pattern of the domains that a cell's rows show: the cell, whether each holds, and the rows."""
     assert rows.design is not None
     names = list(dict.fromkeys([*rows.by, *rows.design.identifiers]))
-    keys, (counts,) = gather(rows.context, [*map(Key, names), *domains], [ROWS], in_sample(ONE))
+    keys, (counts,) = gather(rows.context, [*map(Key, names), *domains], [ROWS], IN_SAMPLE)
     sheet = Sheet(dict(zip(names, keys, strict=False)), {ROWS: counts})
     return rows.places(sheet, True)[0], keys[:, len(names) :].to_numpy().T, counts
 

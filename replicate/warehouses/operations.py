@@ -13,7 +13,7 @@ from replicate.io.databases import trees
 from replicate.io.databases.trees import Tree, double, sql
 from replicate.io.databases.view import View
 from replicate.io.source import NotPushed
-from replicate.warehouses.terms import Key, Position, Stored, Unchecked
+from replicate.warehouses.terms import Key, NumberOrZero, Position, Stored, Unchecked
 
 Kind = Literal["flag", "number", "other"]
 _NAN, _ZERO, _ONE = double(math.nan), double(0), double(1)
@@ -87,7 +87,12 @@ def leaf(term: Term, view: View) -> tuple[Tree, Kind]:
             return _or_nan(view.float(name)), "number"
         case terms.HasNumber(name):
             view.require_numbers(name)
-            return sql(":x IS NOT NULL", x=view.number(name)), "flag"
+            if view.empty(name).dtype.is_integer():
+                return sql(":x IS NOT NULL", x=view.value(name)), "flag"
+            return sql("COALESCE(:x <> :nan, FALSE)", x=view.float(name), nan=_NAN), "flag"
+        case NumberOrZero(name):
+            view.require_numbers(name)
+            return exp.Coalesce(this=view.number(name), expressions=[_ZERO]), "number"
         case terms.HasValue(name):
             return sql(":x IS NOT NULL", x=view.key(name)), "flag"
         case terms.Condition(expression):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from replicate.design.declaration import Design
 from replicate.design.supplied import SuppliedReplicates
 from replicate.design.units import Units
 from replicate.engines.requests import Cells
-from replicate.engines.terms import ONE, Coded, Condition, JointLevel, Term
+from replicate.engines.terms import ONE, WEIGHT, Coded, Condition, JointLevel, Term
 from replicate.io.databases.view import View
 from replicate.io.keys import Keys, require_unchanged
 from replicate.io.source import Source
@@ -45,6 +45,7 @@ class Sheet:
 
     keys: Mapping[str, pl.Series]
     values: dict[Measure, Floats]
+    places: dict[bool, Integers] = field(default_factory=dict)  # kept by `SqlRows.places`
 
     @property
     def filled(self) -> Flags:
@@ -96,10 +97,14 @@ class SqlRows:
         self._context = Context(View(source), self.declared * factor, where)
         self._sheets: dict[Grain, Sheet] = {}
         self._cleared: set[SuppliedReplicates] = set()
-        self.census, checked = Grain(design is not None), checks.of_weight(self.declared)
+        # As WEIGHT where it can be, so that the checks and the totals share a column and a sum.
+        self.census, self._checked = (
+            Grain(design is not None),
+            checks.of_weight(WEIGHT if factor == ONE else self.declared),
+        )
         self.groups: Keys | None = None
-        self.require((self.census, measure) for measure in (*checked, *expected))
-        checks.check_weight(self._context, weight, [self.sheet(self.census).values[each] for each in checked])
+        self.require((self.census, measure) for measure in (*self._checked, *expected))
+        checks.check_weight(self._context, weight, [self.sheet(self.census).values[each] for each in self._checked])
         if by:
             self.groups = Keys.find([self.sheet(self.census).columns(by)])
             way_out = "Group by fewer columns, or bin a continuous one."
@@ -162,7 +167,8 @@ class SqlRows:
     @cached_property
     def _distinct_pairs(self) -> Integers:
         sheet = self.sheet(self.census)
-        return np.unique(self._pairs(sheet)[sheet.filled])
+        pairs = np.sort(self._pairs(sheet)[sheet.filled], kind="stable")  # they are nearly in order
+        return pairs[Runs.of_equal(pairs).starts]
 
     @cached_property
     def cells(self) -> Cells | None:
@@ -173,11 +179,15 @@ class SqlRows:
 
     def places(self, sheet: Sheet, by_cell: bool) -> tuple[Integers, int]:
         """The group or the cell of each of a sheet's keys, and the number of those."""
-        if not by_cell:
-            return self._groups(sheet), self.group_count
+        if by_cell not in sheet.places:
+            sheet.places[by_cell] = self._cells(sheet) if by_cell else self._groups(sheet)
+        return sheet.places[by_cell], len(self._distinct_pairs) if by_cell else self.group_count
+
+    def _cells(self, sheet: Sheet) -> Integers:
         pairs, known = self._pairs(sheet), self._distinct_pairs
-        require_unchanged(bool(np.isin(pairs[sheet.filled], known).all()))
-        return np.searchsorted(known, pairs), len(known)
+        places = np.searchsorted(known, pairs)
+        require_unchanged(bool((np.append(known, -1)[places] == pairs)[sheet.filled].all()))
+        return places
 
     def totals(self, grain: Grain, measures: Sequence[Measure], levels: Sequence[Coded], *, by_cell: bool) -> Floats:
         """Measures x levels x groups or cells, from a sheet that may be finer."""
@@ -195,7 +205,7 @@ class SqlRows:
             return
         if grain is not None and fine:
             census, first = self.sheet(self.census).values, self.sheet(grain).values[checks.of_scale(supplied)]
-            rows, weight = (census[each].sum() for each in checks.of_weight(self.declared)[:2])
+            rows, weight = (census[each].sum() for each in self._checked[:2])
             fine = checks.scale_looks_right(supplied, first.sum(), weight, rows)
         if grain is None or not fine:
             checks.check_replicates(self.context, supplied, self.declared, weighted=self.weight is not None)

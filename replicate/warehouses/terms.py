@@ -26,6 +26,11 @@ class Unchecked(OfColumn):
 
 
 @dataclass(frozen=True)
+class NumberOrZero(OfColumn):
+    """A variable inside its own domain, in a form that reads it once."""
+
+
+@dataclass(frozen=True)
 class Holds(Term):
     """A condition as true or false, and not as a number, so that a planner knows that it makes only two groups."""
 

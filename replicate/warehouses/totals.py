@@ -12,17 +12,14 @@ from replicate.design.counted import CountedUnits
 from replicate.design.supplied import SuppliedReplicates
 from replicate.engines.moments import CountedPresence
 from replicate.engines.requests import Coverage, Presence, Reduction, Replicates, Request, Totals
-from replicate.engines.terms import WEIGHT, Term, apply
+from replicate.engines.terms import ONE, WEIGHT, Term, apply
 from replicate.warehouses import checks
 from replicate.warehouses.measures import Measure, gather, summed
 from replicate.warehouses.replicates import Repeated, every_draw
 from replicate.warehouses.rows import Grain, SqlRows, level_codes
 from replicate.warehouses.terms import Key, Unchecked
 
-
-def in_sample(domain: Term) -> Term:
-    """A number holds as a condition where it is not 0."""
-    return apply("and", domain, WEIGHT)
+IN_SAMPLE = apply("and", ONE, WEIGHT)  # a number holds as a condition where it is not 0
 
 
 def terms_of(request: Totals) -> list[Term]:
@@ -32,7 +29,7 @@ def terms_of(request: Totals) -> list[Term]:
 def under_main_weight(request: Request[Any]) -> list[Measure]:
     if isinstance(request, Totals):
         return [summed(WEIGHT, term) for term in terms_of(request)]
-    return [summed(request.domain), summed(in_sample(request.domain))]
+    return [summed(request.domain), summed(request.domain, IN_SAMPLE)]
 
 
 def under_supplied(request: Totals, supplied: SuppliedReplicates, declared: Term) -> list[Measure]:
