@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from plain_models import MODELS, assert_fit, notes, people, replicate_covariance
-from support import DESIGN, column, row, weight_matrix
+from support import DESIGN, column, row, sample, weight_matrix
 
 import replicate as rp
 
@@ -228,3 +228,40 @@ def test_what_cannot_be_fitted_says_why(model, reason):
     result = rp.Survey(DATA, **DESIGN).estimate(model)
     assert np.isnan(column(result, "se")).all()
     assert all(reason in note for note in notes(result))
+
+
+def _graded(levels, dtype=pl.String):
+    data = sample(rows=(10, 15))
+    grades = pl.Series("grade", [levels[number % 3] for number in range(data.height)], dtype)
+    return rp.Survey(data.with_columns(grades), **DESIGN)
+
+
+@pytest.mark.parametrize("dtype", [pl.String, pl.Categorical])
+@pytest.mark.parametrize(
+    "statistic",
+    [rp.ordinal("grade ~ 1"), rp.gamma("kind", "grade"), rp.loglinear("grade + kind + score(grade):score(kind)")],
+    ids=repr,
+)
+def test_an_order_that_is_only_alphabetical_is_pointed_out(statistic, dtype):
+    with pytest.warns(rp.ReplicateWarning, match="alphabetical order: 'high', 'low', 'middle'"):
+        _graded(["low", "middle", "high"], dtype).estimate(statistic)
+
+
+def test_an_order_that_is_declared_or_numbered_is_taken_in_silence():
+    words, model = ["low", "middle", "high"], rp.ordinal("grade ~ 1")
+    assert _graded(words, pl.Enum(words)).estimate(model).to_polars()["term"].to_list() == ["low|middle", "middle|high"]
+    assert _graded(["18-34", "35-54", "55+"]).estimate(model).to_polars()["term"][0] == "18-34|35-54"
+    with pytest.warns(rp.ReplicateWarning, match="'0-4', '10-14', '5-9'"):
+        _graded(["0-4", "5-9", "10-14"]).estimate(model)
+
+
+def test_a_quantity_as_a_multinomial_response_is_refused():
+    with pytest.raises(rp.ReplicateError, match=r"Levels of the response 'id': 101.*use glm"):
+        rp.Survey(pl.DataFrame({"id": range(101)})).estimate(rp.multinomial("id ~ 1"))
+
+
+def test_the_leverage_of_a_multinomial_intercept():
+    # With no predictor every row has the same information, so a PSU's share of it is its share of the weights.
+    data = pl.DataFrame({"psu": [1] * 3 + [2] * 3 + [3] * 3, "y": [0, 1, 2] * 3, "w": [20, 30, 20, 5, 1, 9, 2, 8, 5]})
+    fit = rp.Survey(data, weight="w", psu="psu").estimate(rp.multinomial("y ~ 1"))
+    assert [note[:17] for note in fit.to_polars()["note"]] == ["one PSU holds 70%"] * 2

@@ -169,6 +169,7 @@ IN_R = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:ordinal takes the levels of 'region' in alphabetical order")  # as R does
 @pytest.mark.parametrize("key", [key for key in FROM_R if "/" in key])
 def test_the_values_of_r(key):
     (way, name), expected = key.split("/"), FROM_R[key]

@@ -118,3 +118,9 @@ def test_only_a_step_that_moves_earlier_controls_warns():
         SURVEY.adjust(rp.poststratify("group", GROUPS), rp.trim(150))
     SURVEY.adjust(rp.poststratify("group", SHARES), rp.poststratify("zero", {0: 1e6}))
     SURVEY.adjust(rp.poststratify("group", GROUPS), rp.trim(150, within="group"))
+
+
+def test_percentages_are_not_silently_taken_as_totals():
+    with pytest.warns(rp.ReplicateWarning, match="sum to 100, and are taken as totals"):
+        rp.poststratify("kind", {1: 48.5, 2: 51.5})
+    assert repr(rp.poststratify("kind", {1: 48.5, 2: 51.5}, shares=False)) == "poststratify(kind)"

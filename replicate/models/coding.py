@@ -6,6 +6,8 @@ distinct values. So levels, contrasts and knots are the same in every group and 
 
 import ast
 import copy
+import re
+import string
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,12 +16,13 @@ from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
+import polars as pl
 
 from replicate import limits
 from replicate.arrays import Floats, Integers, Packed
 from replicate.engines.requests import Levels, Tally
 from replicate.engines.terms import IsLevel, Level, Lookup, Number, Term, as_term
-from replicate.errors import ReplicateError, first_line, is_number, listing
+from replicate.errors import ReplicateError, first_line, is_number, listing, warn
 from replicate.models.expressions import Factor, placeholder
 from replicate.results.groups import Labels, level_texts
 from replicate.results.text import level_text
@@ -79,6 +82,21 @@ def categories(variables: Variables, name: str) -> Steps[Level]:
     way_out = "Merge levels with with_columns, or enter it as a number. (Counting may have stopped there.)"
     limits.require_within(len(level.levels), limits.COEFFICIENTS, f"Levels of {name!r} in the model", way_out)
     return level
+
+
+def warn_of_text_order(level: Level, user: str) -> None:
+    """Text sorts high before low, and 10 before 9. Letters, and text that starts with rising numbers, are in order."""
+    column = level.levels.table.to_series()
+    if not isinstance(column.dtype, pl.String | pl.Categorical) or len(column) < 3:
+        return
+    texts = column.cast(pl.String).to_list()
+    numbers = [float(found[0]) for text in texts if (found := re.match(r"\d+(\.\d+)?", text))]
+    are_numbered = len(numbers) == len(texts) and numbers == sorted(set(numbers))
+    if not are_numbered and "".join(texts).lower() != string.ascii_lowercase[: len(texts)]:
+        warn(
+            f"{user} takes the levels of {level.name!r} in alphabetical order: {listing(texts)}. To give their "
+            "order, number them with with_columns, or make the column a Polars Enum."
+        )
 
 
 def _set_number(name: str, settings: Settings) -> Term:

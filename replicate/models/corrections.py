@@ -8,6 +8,7 @@ from replicate.arrays import Floats, Packed
 from replicate.engines.requests import Peaks
 from replicate.engines.terms import Combination, Term, total_of
 from replicate.models.data import at_coefficients
+from replicate.models.families import Multinomial
 from replicate.models.fitting import Fit
 from replicate.models.solver import whitening
 from replicate.results.notes import Note
@@ -47,8 +48,14 @@ def _information_along(fit: Fit, direction: Floats) -> Term:
     """Each row's, along a direction of the parameters for each group."""
     specification, features = fit.specification, fit.equations.features
     pairs, coefficients = specification.likelihood.information, specification.coefficients(fit.root.point)
-    information = at_coefficients(list(pairs.values()), features, coefficients)
     moves = [Combination(features, Packed.of(each)) for each in specification.coefficients(direction).swapaxes(0, 1)]
+    if isinstance(specification.family, Multinomial):
+        # It is the variance of the moves over the levels, which takes a term for each level and not for each pair.
+        shares = at_coefficients(list(specification.likelihood.means[1:]), features, coefficients)
+        parts = [share * move for share, move in zip(shares, moves, strict=True)]
+        mean = total_of(parts)
+        return total_of([part * move for part, move in zip(parts, moves, strict=True)]) - mean * mean
+    information = at_coefficients(list(pairs.values()), features, coefficients)
     return total_of(
         [
             moves[one] * moves[other] * (term if one == other else term * 2)

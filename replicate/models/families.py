@@ -7,11 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from replicate import limits
 from replicate.arrays import Floats
 from replicate.engines.terms import ONE, IsLevel, Term, apply
 from replicate.errors import ReplicateError, listing
 from replicate.models import likelihoods
-from replicate.models.coding import Variables, categories, code, texts_of
+from replicate.models.coding import Variables, categories, code, texts_of, warn_of_text_order
 from replicate.models.expressions import Factor
 from replicate.models.likelihoods import Likelihood
 from replicate.models.links import LINKS
@@ -19,6 +20,7 @@ from replicate.models.matrix import INTERCEPT, ModelMatrix
 from replicate.statistics.steps import Steps
 
 POWER = "lambda"
+_MOST_LEVELS = 100  # of a response, since the work grows faster than their square
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,12 @@ class Parameter:
     predictors: Sequence[float]  # the feature's coefficient in each, when the parameter is 1
 
 
-def _categorical(factor: Factor, variables: Variables) -> Steps[Response]:
+def _categorical(factor: Factor, variables: Variables, is_ordered: bool = False) -> Steps[Response]:
     if not (factor.is_column or (factor.function == "C" and factor.argument().is_column)):
         raise ReplicateError(f"The response {factor.text!r} must be a column. Add it as one, with with_columns.")
     level = yield from categories(variables, factor.columns[0])
+    if is_ordered:
+        warn_of_text_order(level, "ordinal")
     return Response([IsLevel(level, place) for place in range(len(level.levels))], texts_of(level, variables.labels))
 
 
@@ -168,7 +172,10 @@ class BoxCox(Family):
 
 class _Polytomous(Family):
     def response(self, factor: Factor, variables: Variables) -> Steps[Response]:
-        return _categorical(factor, variables)
+        response = yield from _categorical(factor, variables, isinstance(self, Ordinal))
+        way_out = "If it is a quantity, use glm; else merge levels with with_columns."
+        limits.require_within(len(response.terms), _MOST_LEVELS, f"Levels of the response {factor.text!r}", way_out)
+        return response
 
     def impossible(self, response: Response) -> None:
         return None

@@ -11,7 +11,7 @@ from replicate.engines.program import Program
 from replicate.engines.terms import Level, Lookup, Term
 from replicate.errors import ReplicateError, is_number, listing
 from replicate.models.base import Model, no_result
-from replicate.models.coding import ScopeVariables, Settings, Variables, code, code_of, texts_of
+from replicate.models.coding import ScopeVariables, Settings, Variables, code, code_of, texts_of, warn_of_text_order
 from replicate.models.conditioning import condition
 from replicate.models.data import At, TableData
 from replicate.models.equations import Equations, Refits, failure_notes, refit
@@ -164,6 +164,7 @@ class Loglinear(Model):
         level = yield from variables.level(name := factor.columns[0])
         values, given = level.levels.table.to_series(), dict(self.scores).get(name)
         if given is None:
+            warn_of_text_order(level, "score")
             scores = values.to_list() if values.dtype.is_numeric() else range(1, len(values) + 1)
             return _Scored(factor.text, level, np.array(scores, dtype=np.float64))
         by_text = {level_text(key): score for key, score in given}

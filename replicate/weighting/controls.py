@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Floats
-from replicate.errors import ReplicateError, as_names, is_number, listing
+from replicate.errors import ReplicateError, as_names, is_number, listing, warn
 from replicate.io.names import resolve_names
 from replicate.results.groups import Labels, level_texts
 from replicate.results.text import level_text
@@ -155,4 +155,9 @@ def reconcile(margins: Sequence[Margin], shares: bool | None) -> tuple[tuple[Mar
                 f"{margin.sum:,.12g}, so no weights can meet both. Correct one, or give it as shares that sum to 1."
             )
     size = totals[0].sum if totals else 1.0
+    if shares is None and abs(size - 100) < 0.5:
+        warn(
+            f"The controls of {totals[0].name!r} sum to {size:g}, and are taken as totals, so the weights will sum to "
+            "that. If they are percentages, pass shares=True; if they are totals, shares=False."
+        )
     return tuple(margin.scaled_to(size) for margin in margins), bool(margins) and not totals
