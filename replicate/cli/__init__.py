@@ -1,5 +1,6 @@
 """The `replicate` command."""
 
+import functools
 import os
 import sys
 import warnings
@@ -29,7 +30,9 @@ def _run(arguments: Sequence[str] | None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", ReplicateWarning)
-            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            # Python forgets what it has shown whenever a filter changes, as one does in every fit.
+            say_once = functools.cache(functools.partial(say, "warning"))
+            warnings.showwarning = lambda message, *_, **__: say_once(str(message))
             command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
             command(*bound.args, **bound.kwargs)
         sys.stdout.flush()
