@@ -97,5 +97,5 @@ def test_an_argument_of_the_wrong_kind_is_refused(call, message):
 def test_the_shell_warns_once_for_all_the_variance_methods(tmp_path, capsys):
     grade = pl.col("group").replace({"a": "low", "b": "middle", "c": "high"})
     DATA.with_columns(grade=grade).write_parquet(path := tmp_path / "data.parquet")
-    assert main(["test", str(path), "model_fit(ordinal('grade ~ kind'))", *OPTIONS]) == 0
+    assert main(["test", str(path), "model_fit(ordinal('grade ~ C(kind)'))", *OPTIONS]) == 0
     assert capsys.readouterr().err.count("alphabetical order") == 1
