@@ -96,7 +96,7 @@ def random_survey(random, frame, kind, engine, folder):
 
 def fuzz(monkeypatch, folder, shape, kind, seed):
     random = np.random.default_rng([list(SHAPES).index(shape), len(kind), seed])
-    frame, engine = random_rows(random, shape), random.choice(["polars", "parquet", "lazy"])
+    frame, engine = random_rows(random, shape), random.choice(["polars", "parquet", "lazy", "relation"])
     for module, name, choices in (
         (source, "BATCH_ROWS", [frame.height // 6, 1000]),
         (source, "RESIDENT_BATCH_ROWS", [frame.height // 6, 1000]),
@@ -167,7 +167,7 @@ def test_the_two_zeros_are_one_value(monkeypatch):
     assert expected.ravel().tolist() == [0, 1, 0]
 
 
-@pytest.mark.parametrize("engine", ["polars", "parquet", "csv"])
+@pytest.mark.parametrize("engine", ["polars", "parquet", "csv", "relation"])
 def test_first_batches_without_a_row_of_the_domain(monkeypatch, tmp_path, engine):
     monkeypatch.setattr(source, "BATCH_ROWS", 8)
     monkeypatch.setattr(source, "RESIDENT_BATCH_ROWS", 8)
