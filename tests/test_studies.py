@@ -276,3 +276,15 @@ REFUSALS = {
 def test_refusals(message):
     with pytest.raises(rp.ReplicateError, match=message):
         study(**REFUSALS[message])
+
+
+def test_coefficients_say_how_many_runs_lacked_a_level():
+    frame = sample()
+
+    def draw(rng):
+        return rp.Survey(frame.filter(pl.col("group") != "a") if rng.random() < 0.5 else frame, **DESIGN)
+
+    lacking = sum(rng.random() < 0.5 for rng in np.random.default_rng(0).spawn(8))
+    study = rp.simulate(draw, [rp.glm("y ~ group"), rp.mean("y")], runs=8, workers=1, progress=False).to_polars()
+    noted = study.filter(pl.col("note").str.contains(f"^{lacking} lacked a level"))
+    assert noted["term"].unique(maintain_order=True).to_list() == ["Intercept", "group[T.c]"]

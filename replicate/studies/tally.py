@@ -103,6 +103,18 @@ class Tally:
                 return reason
         return "the sample has no such group or level"
 
+    def _recoded(self) -> Integers:
+        """For each row, the runs that lack a level of its model. Without the reference, a row changes its meaning."""
+        counts = np.zeros(self.labels.height, dtype=np.intp)
+        if self.is_test or not {"variable", "term"} <= set(self.labels.columns):
+            return counts
+        in_model = self.labels.get_column("variable").cast(pl.String).str.contains(" ~ ").fill_null(False)
+        lacking = (self._place < 0) & in_model.to_numpy()[:, None]
+        model = _numbered(self.labels, self.labels.drop("term").unique())
+        for rows in (np.flatnonzero(model == each) for each in np.unique(model[lacking.any(axis=1)])):
+            counts[rows] = (self._usable[rows] & lacking[rows].any(axis=0)).sum(axis=1)
+        return counts
+
     def _misses(self, rows: int | Integers) -> tuple[Floats, Floats]:
         """Whether each interval lies wholly below the truth, and wholly above it, by more than rounding."""
         truth = self._truth[rows, None]
@@ -134,9 +146,11 @@ class Tally:
         return frame.drop("analysis") if self.labels.get_column("analysis").is_null().all() else frame
 
     def summary(self) -> pl.DataFrame:
-        found, notes = list[dict[str, Measure]](), []
+        found, notes, recoded = list[dict[str, Measure]](), [], self._recoded()
         for row, used in enumerate(self._usable):
             notes.append(_failure_note(self._reason(row, run) for run in np.flatnonzero(~used).tolist()))
+            if recoded[row]:
+                notes[-1].append(f"{recoded[row]:,} lacked a level of the model, and may have had another reference")
             if used.sum() < 2:
                 found.append({})
                 notes[-1].append(_TOO_FEW)
