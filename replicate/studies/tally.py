@@ -108,7 +108,7 @@ class Tally:
         counts = np.zeros(self.labels.height, dtype=np.intp)
         if self.is_test or not {"variable", "term"} <= set(self.labels.columns):
             return counts
-        in_model = self.labels.get_column("variable").cast(pl.String).str.contains(" ~ ").fill_null(False)
+        in_model = self.labels.get_column("variable").cast(pl.String).str.contains("~").fill_null(False)
         lacking = (self._place < 0) & in_model.to_numpy()[:, None]
         model = _numbered(self.labels, self.labels.drop("term").unique())
         for rows in (np.flatnonzero(model == each) for each in np.unique(model[lacking.any(axis=1)])):
