@@ -27,8 +27,8 @@ class Measure:
     function: Literal["sum", "least", "greatest", "sum of sums", "covariance"]  # the first three: of the product
     terms: tuple[Term, ...]
 
-    def tree(self, names: Mapping[Term, str]) -> Tree:
-        columns = [trees.column(names[term]) for term in self.terms]
+    def tree(self, column_of: Mapping[Term, Tree]) -> Tree:
+        columns = [column_of[term] for term in self.terms]
         if self.function == "covariance":
             return exp.CovarPop(this=columns[0], expression=columns[1])
         if self.function == "sum of sums":
@@ -80,7 +80,8 @@ def aggregated(
     names, by = {term: f"t{place}" for place, term in enumerate(read)}, key_schema(context, keys)
     outputs = {**dict(zip(by, keys, strict=True)), **{name: term for term, name in names.items()}}
     rows, uploads = compile_rows(context, outputs, domain, problems, meanings)
-    columns = {f"m{place}": measure.tree(names) for place, measure in enumerate(measures)}
+    column_of = {term: trees.column(name) for term, name in names.items()}
+    columns = {f"m{place}": measure.tree(column_of) for place, measure in enumerate(measures)}
     database = context.view.database
     return trees.select(columns, database.fenced(rows), where=database.barrier() if uploads else None, by=by), uploads
 
