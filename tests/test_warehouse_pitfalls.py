@@ -38,7 +38,7 @@ FAULTS = {
 }
 
 
-@cases("fault", FAULTS, spark=["null weight", "NaN replicate", "text replicate", "factors"])
+@cases("fault", FAULTS, spark=["NaN replicate", "text replicate"])
 def test_faults_are_refused_with_their_counts(warehouse, fault):
     frame, options, message = fault
     for data in (frame, warehouse.load(frame)):

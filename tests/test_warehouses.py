@@ -55,6 +55,18 @@ def test_statistics_that_reweigh_each_value(warehouse, declare):
     warehouse.assert_alike(ROWS, call, duckdb_streams=True)
 
 
+@on(["duckdb"])
+def test_duckdb_streams_for_a_re_estimated_quantile_before_any_scan(warehouse, monkeypatch):
+    monkeypatch.delattr(duckdb_source.DuckDB, "_run")
+    median = rp.median("y", "replicate")
+    warehouse.assert_alike(ROWS, lambda data: rp.Survey(data, **SUPPLIED).estimate(median), duckdb_streams=True)
+
+
+@on(["duckdb"])
+def test_duckdb_streams_for_gini_in_replicates(warehouse):
+    warehouse.assert_alike(ROWS, lambda data: SURVEYS["jackknife"](data).estimate(rp.gini("y")), duckdb_streams=True)
+
+
 @cases("declare", some("linearized", "supplied"), spark=["linearized"])
 def test_tests_on_tables(warehouse, declare):
     warehouse.assert_alike(ROWS, lambda data: declare(data).test(rp.independence("group", "yes"), by="kind"))

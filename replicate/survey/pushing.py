@@ -53,6 +53,10 @@ def where_the_data_is(verb: Verb) -> Verb:
 
 def first_requests(call: Call) -> list[Request[Any]]:
     """What the statistics will ask for at once, whatever the groups, so that the scan for the groups can total it."""
+    from replicate.warehouses.distributions import reweight_only_remotely
+
+    if any(isinstance(leaf, Quantile) and leaf.interval == "replicate" for leaf in call.leaves):
+        reweight_only_remotely(call._source)  # before the scans and the warnings that would be repeated
     if not all(
         isinstance(leaf, Total | Ratio | Variance | Correlation | Proportion | Quantile | Gini) for leaf in call.leaves
     ):

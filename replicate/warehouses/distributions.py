@@ -12,11 +12,18 @@ from replicate.engines.requests import Draws, PairAnswer, PairTotals, Quantiles,
 from replicate.engines.terms import WEIGHT, PerGroup, Term
 from replicate.io.databases import trees
 from replicate.io.databases.trees import sql
+from replicate.io.source import NotPushed, Source
 from replicate.warehouses.compiler import Problems
 from replicate.warehouses.measures import aggregated, gather, key_schema, summed
 from replicate.warehouses.replicates import Deleting, Repeated
 from replicate.warehouses.rows import SqlRows
 from replicate.warehouses.terms import distance
+
+
+def reweight_only_remotely(source: Source) -> None:
+    """SQL sorts the rows again for each replicate, which can take a hundred times as long as DuckDB's stream."""
+    if source.database is not None and not source.database.is_remote:
+        raise NotPushed("values are reweighted in each replicate much faster there", "")
 
 
 def _first_reaching(

@@ -106,11 +106,8 @@ class SqlEngine:
         return full
 
     def _alone(self, request: Request[Any]) -> Any:
-        rows, is_here = self._rows, not self._rows.context.view.database.is_remote
+        rows = self._rows
         match request:
-            case asked.ReplicateQuantiles() | asked.PairTotals() if request.draws is not None and is_here:
-                # SQL sorts the rows again for each replicate, which takes up to a hundred times as long.
-                raise NotPushed("values are reweighted in each replicate much faster there", "")
             case asked.Levels():
                 return self._levels(request)
             case asked.Tally(domain, level):
@@ -124,6 +121,8 @@ class SqlEngine:
             case asked.ReplicateQuantiles():
                 return distributions.replicate_quantiles(rows, request, self._sums(request)[1])
             case asked.PairTotals():
+                if request.draws is not None:
+                    distributions.reweight_only_remotely(rows.source)
                 return distributions.pair_totals(rows, request, np.divide(*self._sums(request)))
             case asked.Calls() | asked.FunctionTotals():
                 raise python_function()
