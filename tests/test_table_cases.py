@@ -21,6 +21,7 @@ from table_support import (
     slow_fay,
     table_of,
 )
+from warehouse_surveys import ROWS
 
 import replicate as rp
 from replicate.cli import main
@@ -267,3 +268,11 @@ def test_a_fit_that_is_only_a_limit_is_found():
     thin[[6, 7, 12, 15, 19, 24]] = [0.13, 0.239, 5.965, 0.112, 0.192, 0.205]
     fitted = column(from_counts(thin.reshape(3, 3, 3)).estimate(ALL_PAIRS.fitted()), "estimate")
     assert fitted == pytest.approx(thin / thin.sum())
+
+
+def test_a_fit_at_the_edge_of_its_range_has_the_same_estimates_under_both_methods():
+    survey = rp.Survey(ROWS.with_columns(high=pl.col("id") % 11 < pl.col("id") / 20), **DESIGN)
+    model = rp.box_cox_logit("high ~ x")
+    linearized, refitted = (each.estimate(model) for each in (survey, replicated(survey, rp.brr(fay=0.5))))
+    assert linearized.to_polars()["se"].is_null().all()
+    assert column(linearized, "estimate") == pytest.approx(column(refitted, "estimate"))
