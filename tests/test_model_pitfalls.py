@@ -157,6 +157,19 @@ def test_a_far_row_that_is_predicted_well_is_no_separation(name):
     assert numbers(survey.estimate(model)) == pytest.approx(numbers(survey.estimate(model, where="id > 0")))
 
 
+def test_three_categories_that_lie_apart_have_no_finite_coefficient():
+    rows = {"x": [7.91, 9.4, 9.94, 11.6, 11.86, 16.45], "y": list("cccbba"), "w": [148, 128, 183, 120, 151, 116]}
+    result = rp.Survey(pl.DataFrame(rows), weight="w").estimate(rp.multinomial("y ~ x"))
+    assert np.isnan(numbers(result)).all()
+
+
+def test_a_far_row_with_two_large_odds_is_predicted_well():
+    grade = (X + pl.col("id") % 5 - 1).floor().clip(0, 2)
+    data = DATA.with_columns(grade=pl.when(id=0).then(2).otherwise(grade), x=pl.when(id=0).then(5e3).otherwise(X))
+    survey, model = rp.Survey(data, **DESIGN), rp.multinomial("grade ~ x")
+    assert numbers(survey.estimate(model)) == pytest.approx(numbers(survey.estimate(model, where="id > 0")))
+
+
 def test_a_census_has_standard_errors_of_0():
     survey = rp.Survey(DATA.with_columns(fraction=1.0), **DESIGN, fpc="fraction")
     assert column(survey.estimate(LOGISTIC.model), "se").tolist() == [0] * 4

@@ -110,9 +110,9 @@ def vary(scope: Scope, equations: Equations, root: Root) -> Steps[Variation]:
     method, point, inverse = scope.method, root.point, root.basis.inverse / equations.size[:, None, None]
     if not method.is_exact:
         value = (yield from scope.totals(*equations.scores(point))).mapped(inverse)
-        # The scores' own total is one more step, which restores the digits that a large response takes.
-        last = np.where(np.isfinite(value.estimate), value.estimate, 0)  # undefined at the edge of the model's range
-        return Variation(replace(value, estimate=np.nan_to_num(point.T) + last), [])
+        # Least squares takes the scores' own total as one more step, to restore the digits that a large response takes.
+        estimate = point.T + value.estimate if equations.is_linear else point.T
+        return Variation(replace(value, estimate=np.nan_to_num(estimate)), [])
     if equations.is_linear:
         # What rounding left of the full sample's own score is taken off, so that it does not pass for variation.
         refits, own = yield from both(refit(equations, root), equations.totals(point, At.SAMPLE, False))

@@ -1,5 +1,6 @@
 """One row's log-likelihood, score and expected information, as terms of the linear predictors."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -57,17 +58,24 @@ def generalized_linear(family: str, link: str, y: Term, offset: Term) -> Likelih
     return Likelihood(objective, [score], {(0, 0): mean.slope * ratio}, [value], [[mean.slope]])
 
 
+def _largest(terms: Sequence[Term]) -> Term:
+    half = len(terms) // 2
+    return apply("maximum", _largest(terms[:half]), _largest(terms[half:])) if half else terms[0]
+
+
 def multinomial(indicators: Sequence[Term]) -> Likelihood:
     """Each category but the first has a predictor: its log odds against the first."""
     count = len(indicators) - 1
-    predictors = [Predictor(index).between(-100, 100) for index in range(count)]
-    odds = [apply("exp", predictor) for predictor in predictors]
-    whole = total_of(odds) + 1
-    first = 1 / whole
-    shares = [first, *(each * first for each in odds)]
+    predictors = [ZERO, *map(Predictor, range(count))]
+    # Against the likeliest category, since a limit on the predictors themselves would make two large ones equal.
+    top = _largest(predictors)
+    logs = [(predictor - top).between(-100, math.inf) for predictor in predictors]
+    odds = [apply("exp", each) for each in logs]
+    whole = total_of(odds)
+    shares = [each / whole for each in odds]
     slopes = [[shares[c] * (float(c == j + 1) - shares[j + 1]) for j in range(count)] for c in range(count + 1)]
     return Likelihood(
-        total_of([y * predictor for y, predictor in zip(indicators[1:], predictors, strict=True)]) - _log(whole),
+        total_of([y * log for y, log in zip(indicators, logs, strict=True)]) - _log(whole),
         [y - share for y, share in zip(indicators[1:], shares[1:], strict=True)],
         {(a, b): slopes[a + 1][b] for a in range(count) for b in range(a, count)},
         shares,
