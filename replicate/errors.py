@@ -7,8 +7,6 @@ import numbers
 import warnings
 from collections.abc import Collection, Sequence
 
-import numpy as np
-
 
 class ReplicateError(Exception):
     """A request that cannot be met. The message names the cause and the way out.
@@ -59,6 +57,8 @@ def require_choice(argument: str, value: object, choices: Collection[str]) -> No
 
 def require_flag(argument: str, value: object) -> None:
     """Any text would count as true, "no" and a column's name too."""
+    import numpy as np  # the command loads this module before it is ready for Ctrl-C
+
     if not isinstance(value, bool | np.bool_):
         raise ReplicateError(f"{argument} must be True or False, not {value!r}.")
 

@@ -96,3 +96,9 @@ def test_importing_the_package_loads_no_heavy_library():
     loaded = {name.partition(".")[0] for name in finished.stdout.split()}
     assert "replicate" in loaded
     assert loaded & HEAVY == set()
+
+
+def test_the_command_loads_no_library_before_it_handles_ctrl_c():
+    program = "import sys, replicate.cli; print(*sys.modules)"
+    finished = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True, check=True)
+    assert {"numpy", "polars"}.isdisjoint(finished.stdout.split())
