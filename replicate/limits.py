@@ -6,6 +6,7 @@ NUMBERS = 200_000_000  # in one table of totals, factors or covariances
 RESULT_ROWS = 10_000_000
 TABLE_CELLS = 2_500  # in a tested table, whose covariance is inverted
 COEFFICIENTS = 1_000  # columns of a model matrix
+RESPONSE_LEVELS = 100  # since the work grows faster than their square
 REPLICATES = 20_000  # of BRR, the bootstrap and successive differences, and of any kind as columns
 FRAME_WEIGHTS = 1_000_000_000  # rows x replicates held in one frame
 REWEIGHTED = 20_000_000_000  # values x replicates, where a statistic visits each value in each replicate

@@ -20,7 +20,6 @@ from replicate.models.matrix import INTERCEPT, ModelMatrix
 from replicate.statistics.steps import Steps
 
 POWER = "lambda"
-_MOST_LEVELS = 100  # of a response, since the work grows faster than their square
 
 
 @dataclass(frozen=True)
@@ -174,7 +173,9 @@ class _Polytomous(Family):
     def response(self, factor: Factor, variables: Variables) -> Steps[Response]:
         response = yield from _categorical(factor, variables, isinstance(self, Ordinal))
         way_out = "If it is a quantity, use glm; else merge levels with with_columns."
-        limits.require_within(len(response.terms), _MOST_LEVELS, f"Levels of the response {factor.text!r}", way_out)
+        limits.require_within(
+            len(response.terms), limits.RESPONSE_LEVELS, f"Levels of the response {factor.text!r}", way_out
+        )
         return response
 
     def impossible(self, response: Response) -> None:
