@@ -6,11 +6,12 @@ over the rows, and the cost of a row does not grow with the number of levels.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from replicate.arrays import Floats, Integers
+from replicate.arrays import Flags, Floats, Integers
 from replicate.engines.accumulator import LANES, aligned_zeros, lanes_of
 from replicate.engines.kernel import Kernel
 from replicate.engines.program import Known, Program, grid_size, place_in_grid
@@ -32,15 +33,18 @@ def _is_categorical(feature: Term) -> bool:
     return feature == ONE or isinstance(feature, IsLevel | Lookup)
 
 
+def _rows_at_once(reduced: Kernel) -> int:
+    return max(64, min(_ROWS, _HELD // reduced.width))
+
+
 class CellKernel:
-    def __init__(self, products: Products, whole: Kernel, levels: Sequence[Coded]) -> None:
-        self._levels, self._cells = levels, grid_size(levels)
-        self._is_fixed = np.array([_is_categorical(each) for each in products.features])
-        others = [each for each in products.features if not _is_categorical(each)]
-        self._reduced = Kernel(replace(products, features=(ONE, *others)))
-        self.rows = max(64, min(_ROWS, _HELD // self._reduced.width))  # at one time
-        fixed = Program([each if _is_categorical(each) else ONE for each in products.features])
-        self._constants = fixed.matrix(Known.grid(levels))
+    def __init__(
+        self, features: Sequence[Term], is_fixed: Flags, levels: Sequence[Coded], reduced: Kernel, whole: Kernel
+    ) -> None:
+        self._levels, self._cells, self._is_fixed, self._reduced = levels, grid_size(levels), is_fixed, reduced
+        self.rows = _rows_at_once(reduced)
+        constants = Program([each if fixed else ONE for each, fixed in zip(features, is_fixed, strict=True)])
+        self._constants = constants.matrix(Known.grid(levels))
         self._to_whole = self._conversion(whole)
 
     def _conversion(self, whole: Kernel) -> "sparse.csr_array[np.float64]":
@@ -61,18 +65,16 @@ class CellKernel:
     @classmethod
     def of(cls, products: Products, whole: Kernel, rows: int) -> "CellKernel | None":
         """None unless it saves work on groups of about so many rows."""
-        fixed = [each for each in products.features if _is_categorical(each)]
-        levels = [each for each in Known.wanted(Program(fixed)) if isinstance(each, Coded)]
-        cells, others = grid_size(levels), len(products.features) - len(fixed)
-        if (
-            len(fixed) <= max(1, others)
-            or cells * _ROWS_PER_CELL > min(rows, _ROWS)
-            or cells * whole.width > _MOST_WORK
-            or whole.varies_by_replicate
-        ):
+        features = products.features
+        is_fixed = np.array([_is_categorical(each) for each in features], dtype=bool)
+        fixed, others = list(compress(features, is_fixed)), list(compress(features, ~is_fixed))
+        if len(fixed) <= max(1, len(others)) or whole.varies_by_replicate:
             return None
-        kernel = cls(products, whole, levels)
-        return kernel if cells * _ROWS_PER_CELL <= kernel.rows else None
+        levels = [each for each in Known.wanted(Program(fixed)) if isinstance(each, Coded)]
+        cells, reduced = grid_size(levels), Kernel(replace(products, features=(ONE, *others)))
+        if cells * _ROWS_PER_CELL > min(rows, _rows_at_once(reduced)) or cells * whole.width > _MOST_WORK:
+            return None
+        return cls(features, is_fixed, levels, reduced, whole)
 
     def _values(self, rows: Known, cells: Integers, coefficients: Floats) -> Floats:
         features = self._reduced.features.matrix(rows)
