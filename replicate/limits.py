@@ -1,4 +1,4 @@
-"""Sizes above which a request is refused before it exhausts the machine. docs/performance.md lists them."""
+"""Sizes above which a request is refused before it exhausts the machine. docs/evidence/performance.md lists them."""
 
 from replicate.errors import ReplicateError
 
@@ -19,7 +19,7 @@ PPS_STRATUM = 3_000  # units with unequal probabilities, whose matrix generalize
 FRAME_WEIGHTS = 1_000_000_000  # rows x replicates held in one frame
 REWEIGHTED = 20_000_000_000  # values x replicates, where a statistic visits each value in each replicate
 
-# Of what a user writes. docs/expressions.md lists these.
+# Of what a user writes. docs/reference/expressions.md lists these.
 EXPRESSION_LENGTH = 200_000  # characters of an expression or a formula
 EXPRESSION_PARTS = 5_000  # operations in one expression
 EXPRESSION_DEPTH = 50  # operations inside each other
@@ -32,7 +32,7 @@ INTERACTING_CATEGORIES = 8
 DEGREE = 30  # of a polynomial or a spline
 BASIS_COLUMNS = 200  # of one spline
 
-# In a database. docs/warehouses.md lists these.
+# In a database. docs/reference/warehouses.md lists these.
 UPLOADED_FACTORS = 10_000_000  # PSUs x replicates that go with one query
 FACTORS_IN_TEXT = 200_000  # PSUs x replicates in a standalone query
 FPC_WEIGHTS_IN_TEXT = 5_000  # strata or PSUs whose weights N/n a query spells out

@@ -152,7 +152,7 @@ WITH _deviations AS (
 )
 FROM _fay('_deviations', statistic, shrink, mirror) ORDER BY subgroup NULLS LAST;
 
--- The corrected test, which is this library's own: see docs/chi-square.md. With p the shares, e the fitted ones,
+-- The corrected test, which is this library's own: see docs/methods/chi-square.md. With p the shares, e the fitted ones,
 -- z = (p - e) / sqrt(e), and u_r the first-order change of p - e in replicate r, over sqrt(e):
 --
 --     X = z'z      K = sum of c_r u_r'u_r      s^2 = sum of c_r (z'u_r)^2 / X      x = sqrt(2) (sqrt(X) - sqrt(K)) / s

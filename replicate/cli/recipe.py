@@ -1,4 +1,4 @@
-"""A recipe: the way from a data file to written weights, as a TOML file. docs/weighting.md lists its keys."""
+"""A recipe: the way from a data file to written weights, as a TOML file. docs/reference/weighting.md lists its keys."""
 
 import difflib
 import tomllib

@@ -1,4 +1,4 @@
-"""The description that is stored with written weights. docs/weights.md and docs/weighting.md give the format."""
+"""The description that is stored with written weights. docs/reference/weights.md gives the format."""
 
 import datetime
 import json

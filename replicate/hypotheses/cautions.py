@@ -1,4 +1,4 @@
-"""Notes for the kinds of sample in which the corrected tests reject too often. docs/chi-square.md has the study."""
+"""Notes for the kinds of sample in which the corrected tests reject too often. See docs/methods/chi-square.md."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""This library's corrections of Fay's test and of the Rao-Scott F. docs/chi-square.md derives them.
+"""This library's corrections of Fay's test and of the Rao-Scott F. docs/methods/chi-square.md derives them.
 
 Both start from the standardized residuals z of a hypothesis and their covariance M. The statistic X = z'z has the
 mean K = tr(M) under the hypothesis, and the root of X has the variance s^2 = z'Mz / X.

@@ -31,7 +31,7 @@ _SCHEMA = {
 
 
 class Inspection(Result):
-    """One row for each weight and each family of replicate weights. docs/presets.md lists the columns.
+    """One row for each weight and each family of replicate weights. docs/reference/presets.md lists the columns.
 
     >>> import replicate as rp
     >>> rp.inspect(rp.example("households")).presets

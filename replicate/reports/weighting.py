@@ -46,7 +46,7 @@ _ROUNDING = 1e-10
 
 
 class WeightingReport:
-    """What a survey's weighting steps did. Make one with `weighting_report`; docs/weighting.md lists the columns.
+    """What the weighting steps did. `weighting_report` makes one. docs/reference/weighting.md has its columns.
 
     >>> import replicate as rp
     >>> survey = rp.Survey(rp.example("households"), weight="weight", strata="stratum", psu="psu")

@@ -59,7 +59,7 @@ class Result:
         """The table as a Polars frame, unrounded.
 
         Returns:
-            A frame with the columns that docs/reference.md lists.
+            A frame with the columns that docs/reference/results.md lists.
 
         >>> import replicate as rp
         >>> survey = rp.Survey(rp.example("households"), weight="weight", strata="stratum", psu="psu")

@@ -55,7 +55,7 @@ def require_df(df: float | None) -> None:
 
 
 class Estimates(Result):
-    """One row for each group, statistic and term. docs/reference.md lists the columns.
+    """One row for each group, statistic and term. docs/reference/results.md lists the columns.
 
     >>> import replicate as rp
     >>> survey = rp.Survey(rp.example("households"), weight="weight", strata="stratum", psu="psu")

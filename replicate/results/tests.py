@@ -91,7 +91,7 @@ class Answer:
 
 
 class Tests(Sectioned):
-    """One row for each group and method of testing. docs/reference.md lists the columns.
+    """One row for each group and method of testing. docs/reference/results.md lists the columns.
 
     >>> import replicate as rp
     >>> survey = rp.Survey(rp.example("households"), weight="weight", strata="stratum", psu="psu")

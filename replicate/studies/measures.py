@@ -1,7 +1,7 @@
 """How a method did over the runs, with Monte Carlo standard errors.
 
 Each measure is a smooth function of means over independent runs. So its error is that of the mean of its influence
-values, which is the delta method. docs/studies.md has the derivation.
+values, which is the delta method. docs/reference/studies.md has the derivation.
 """
 
 import math

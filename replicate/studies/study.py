@@ -26,7 +26,7 @@ def _with_error(name: str, value: float | None, error: float | None) -> str | No
 
 
 class Study(Result):
-    """What `simulate` found: one row for each term and method. docs/studies.md lists the columns.
+    """What `simulate` found: one row for each term and method. docs/reference/studies.md lists the columns.
 
     It prints the main measures, each with its Monte Carlo standard error in brackets; `to_polars` has them all.
 

@@ -1,4 +1,4 @@
-"""Steps as a written survey's description has them. docs/weighting.md gives the format."""
+"""Steps as a written survey's description has them. docs/reference/weighting.md gives the format."""
 
 from collections.abc import Mapping
 from typing import Any

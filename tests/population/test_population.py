@@ -295,5 +295,5 @@ def test_bad_input_is_refused(message):
 
 
 def test_the_page_has_every_public_name():
-    page = (ROOT / "docs/population.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/population.md").read_text(encoding="utf-8")
     assert [name for name in population.__all__ if f"`{name}(" not in page] == []

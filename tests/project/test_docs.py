@@ -20,12 +20,12 @@ from support import ROOT
 import replicate as rp
 from replicate.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^(?P<indent> *)```(?P<language>\w*)\n(?P<body>.*?)^(?P=indent)```$", re.DOTALL | re.MULTILINE)
 EXEMPTION = re.compile(r"<!-- not run: \S.* -->\n\Z")
 SETUP_COMMANDS = re.compile(r"pip3?|make|git|python[0-9.]*|pytest|cd|source")
 
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
 
 @dataclass
@@ -116,7 +116,7 @@ def test_links_resolve(page):
 
 
 def test_the_reference_has_every_public_name():
-    reference = prose(ROOT / "docs/reference.md")
+    reference = prose(ROOT / "docs/reference/results.md")
     assert [name for name in rp.__all__ if not re.search(rf"`{name}[`(]", reference)] == []
 
 
@@ -125,7 +125,7 @@ def test_the_reference_has_every_public_name():
     [("studies", "studies"), ("small_area", "small-areas"), ("sampling", "sampling"), ("population", "population")],
 )
 def test_a_public_module_has_all_its_names_on_its_page(module, page):
-    text = (ROOT / f"docs/{page}.md").read_text()
+    text = (ROOT / f"docs/reference/{page}.md").read_text()
     assert [name for name in getattr(rp, module).__all__ if not re.search(rf"\b{name}\b", text)] == []
 
 
@@ -137,7 +137,7 @@ def test_the_reference_has_every_option(command, capsys, monkeypatch):
     assert main([command, "--help"]) == 0
     options = set(re.findall(r"--[a-z][a-z-]+", capsys.readouterr().out))
     assert "--weight" in options
-    assert options <= set(re.findall(r"--[a-z][a-z-]+", prose(ROOT / "docs/reference.md")))
+    assert options <= set(re.findall(r"--[a-z][a-z-]+", prose(ROOT / "docs/reference/results.md")))
 
 
 @pytest.mark.parametrize(

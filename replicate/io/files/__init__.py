@@ -1,1 +1,1 @@
-"""Files as agencies ship them and as people save them. docs/files.md has the rules."""
+"""Files as agencies ship them and as people save them. docs/reference/files.md has the rules."""
