@@ -27,7 +27,7 @@ FileFormat = Literal[
     "rda",
 ]
 DecimalMark = Literal[".", ","]
-ExampleName = Literal["households", "soybean"]
+ExampleName = Literal["households", "soybean", "agencies", "weighting", "studies", "sql"]
 MissingWeights = Literal["error", "zero"]
 NegativeWeights = Literal["error", "keep"]
 Lonely = Literal["error", "certainty", "center", "average", "collapse"]

@@ -1,5 +1,5 @@
--- A worked example on a synthetic sample of 20 strata of 2 PSUs. Run it from the top of the repository, after the
--- macros:
+-- A worked example on a synthetic sample of 20 strata of 2 PSUs. Run it from the folder that holds sql and examples,
+-- after the macros:
 --
 --     cat sql/design.sql sql/weights.sql sql/linearization.sql sql/replication.sql sql/fay.sql sql/example.sql | duckdb
 
