@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 DESIGN = --weight weight --strata stratum --psu psu
 
-.PHONY: demo quick test bigquery lint benchmark
+.PHONY: demo quick test bigquery lint docs benchmark
 
 demo: $(VENV)/.installed
 	@printf '\n== Linearization beside three generators, on the soybean data of Fuller (1984)\n\n'
@@ -29,6 +29,10 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "The manual is in build/docs/index.html"
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python benchmarks/run.py

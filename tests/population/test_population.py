@@ -5,10 +5,9 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 from scipy import stats
-from support import ENGINES, ROOT, as_engine
+from support import ENGINES, as_engine
 
 import replicate as rp
-from replicate import population
 from replicate.population import (
     RatioCorrelation,
     adult_child_ratio,
@@ -292,8 +291,3 @@ REFUSALS = {
 def test_bad_input_is_refused(message):
     with pytest.raises(rp.ReplicateError, match=message):
         REFUSALS[message]()
-
-
-def test_the_page_has_every_public_name():
-    page = (ROOT / "docs/reference/population.md").read_text(encoding="utf-8")
-    assert [name for name in population.__all__ if f"`{name}(" not in page] == []

@@ -9,18 +9,22 @@ import io
 import re
 import shlex
 import shutil
+import sys
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from urllib.parse import unquote
 
+import listings
 import pytest
 from support import ROOT
 
 import replicate as rp
 from replicate.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+OPTION = re.compile(r"--[a-z][a-z-]+")
 FENCE = re.compile(r"^(?P<indent> *)```(?P<language>\w*)\n(?P<body>.*?)^(?P=indent)```$", re.DOTALL | re.MULTILINE)
 EXEMPTION = re.compile(r"<!-- not run: \S.* -->\n\Z")
 SETUP_COMMANDS = re.compile(r"pip3?|make|git|python[0-9.]*|pytest|cd|source")
@@ -115,29 +119,39 @@ def test_links_resolve(page):
     assert list(broken_links(page)) == []
 
 
-def test_the_reference_has_every_public_name():
-    reference = prose(ROOT / "docs/reference/results.md")
-    assert [name for name in rp.__all__ if not re.search(rf"`{name}[`(]", reference)] == []
+def test_the_front_page_lists_every_page():
+    listed = re.findall(r"^\| \[[^]]+\]\((.+?)\)", prose(DOCS / "index.md"), re.MULTILINE)
+    assert sorted(DOCS / path for path in listed) == sorted(DOCS.glob("*/*.md"))
 
 
-@pytest.mark.parametrize(
-    ("module", "page"),
-    [("studies", "studies"), ("small_area", "small-areas"), ("sampling", "sampling"), ("population", "population")],
-)
-def test_a_public_module_has_all_its_names_on_its_page(module, page):
-    text = (ROOT / f"docs/reference/{page}.md").read_text()
-    assert [name for name in getattr(rp, module).__all__ if not re.search(rf"\b{name}\b", text)] == []
+def test_the_generated_api_is_the_public_surface():
+    documented = set()
+    for page in listings.api_pages().values():
+        module = sys.modules[re.search(r"currentmodule:: (.+)", page)[1]]
+        documented |= {getattr(module, name) for name in re.findall(r"^\.\. auto\w+:: (\w+)", page, re.MULTILINE)}
+    stub = (ROOT / "replicate/__init__.pyi").read_text(encoding="utf-8")
+    modules = [rp, *(getattr(rp, name) for name in re.findall(r"^from \. import (\w+)", stub, re.MULTILINE))]
+    assert documented == {getattr(module, name) for module in modules for name in module.__all__}
 
 
-@pytest.mark.parametrize(
-    "command", ["estimate", "test", "compare", "table", "summary", "regression", "weights", "weighting", "sql"]
-)
-def test_the_reference_has_every_option(command, capsys, monkeypatch):
+def test_the_generated_api_has_the_members_of_classes():
+    results = listings.api_pages()["results"].split(".. autoclass:: ")
+    estimates, published = (next(part for part in results if part.startswith(name)) for name in ("Est", "Pub"))
+    assert {"contrast", "write", "footnote"} <= set(re.findall(r":: (\w+)", estimates))
+    assert "automethod:: test" in published
+    assert "automethod:: contrast" not in published
+
+
+def test_the_generated_command_reference_has_every_option(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
-    assert main([command, "--help"]) == 0
-    options = set(re.findall(r"--[a-z][a-z-]+", capsys.readouterr().out))
-    assert "--weight" in options
-    assert options <= set(re.findall(r"--[a-z][a-z-]+", prose(ROOT / "docs/reference/results.md")))
+    chapters = dict(re.findall(r"^###? (.+)\n((?:(?!##).*\n)*)", listings.command_reference(), re.MULTILINE))
+    names = [path.stem for path in (ROOT / "replicate/cli/commands").glob("[a-z]*.py")]
+    assert "estimate" in names
+    for name in names:
+        chapter = chapters[f"replicate {name}"]
+        text = chapter + "".join(chapters[title] for title in re.findall(r"\[([^]]+)\]\(#", chapter))
+        assert main([name, "--help"]) == 0
+        assert set(OPTION.findall(capsys.readouterr().out)) - set(OPTION.findall(text)) == set()
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,9 @@
 
 import inspect
 import re
-from functools import cached_property
 
 import pytest
+from listings import members
 
 import replicate as rp
 
@@ -12,20 +12,12 @@ MODULES = [rp, rp.population, rp.sampling, rp.small_area, rp.studies]
 CALLED_BY_USERS = (rp.Survey, rp.population.RatioCorrelation, rp.sampling.Sunter)  # functions make the other classes
 
 
-def members(cls):
-    """The methods and properties that users may call. A statistic lists its own."""
-    for name in getattr(cls, "_verbs", dir(cls)):
-        member = inspect.getattr_static(cls, name, None)
-        if not name.startswith("_") and (inspect.isfunction(member) or isinstance(member, property | cached_property)):
-            yield f"{cls.__name__}.{name}", member
-
-
 def public():
     for module in MODULES:
         for name in module.__all__:
             yield name, (value := getattr(module, name))
             if inspect.isclass(value):
-                yield from members(value)
+                yield from ((f"{name}.{member}", inspect.getattr_static(value, member)) for member in members(value))
 
 
 def lacking(value):
