@@ -1,6 +1,7 @@
 """The files that --join names, each with its own options."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import replicate as rp
 from replicate.cli.options import split_names
 from replicate.cli.recipe import JOIN_KEYS
+from replicate.cli.wording import as_option, in_shell_terms
 from replicate.columns.names import find_name, matching_names
 from replicate.design.presets import find_preset
 from replicate.errors import ReplicateError, listing
@@ -29,6 +31,23 @@ def _parsed(text: str) -> dict[str, Any]:
     return options
 
 
+def _as_own_option(name: str, value: str) -> str:
+    bare = value.strip("'") if value else "..."
+    return f'--join "FILE;{name}={bare}"' if name in JOIN_KEYS else as_option(name, value)
+
+
+def _opened(path: str, options: Mapping[str, Any]) -> Source:
+    """The options for reading are the data's, so a message about this file must not send the user to one of those."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            return open_source(rp.file(path, **options))
+    except ReplicateError as error:
+        raise ReplicateError(in_shell_terms(str(error), _as_own_option)) from error
+    finally:
+        for each in caught:
+            warnings.warn(in_shell_terms(str(each.message), _as_own_option), each.category, stacklevel=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Join:
     source: Source
@@ -42,13 +61,7 @@ class Join:
         path, weight, keys = options.pop("path"), options.pop("weight", None), options.pop("on", on)
         if keys is None:
             raise ReplicateError("--join FILE and --on KEY go together.")
-        try:
-            source = open_source(rp.file(path, **options))
-        except ReplicateError as error:
-            # The options for reading are the data's, so a message must not send the user to one of those.
-            reading = "|".join(JOIN_KEYS)
-            message = re.sub(rf"pass ({reading})=( to rp\.file)?", r'write --join "FILE;\1=..."', str(error))
-            raise ReplicateError(message) from error
+        source = _opened(path, options)
         pairs = (key.partition("=") for key in split_names([keys] if isinstance(keys, str) else keys, names) or ())
         return cls(source, {own.strip(): (theirs or own).strip() for own, _, theirs in pairs}, weight)
 

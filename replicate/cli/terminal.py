@@ -1,6 +1,5 @@
 """Progress and messages, on standard error."""
 
-import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -12,30 +11,11 @@ from cyclopts import CycloptsError, UnknownOptionError, UnusedCliTokensError
 from replicate import progress
 from replicate.cli.data import without_urls
 from replicate.cli.language import COMMAS
+from replicate.cli.wording import in_shell_terms
 from replicate.display.text import printable
 from replicate.survey.entry import meant
 
 _DELAY = 1.0  # seconds of work before progress is shown
-_OPTIONS = "weight|strata|psu|fpc|probability|pps|lonely|replicates|replicate_factors|method|fay|scale|where|df"
-_OPTIONS += "|missing_weights|negative_weights|samples"
-_OPTIONS += "|separator|decimal|encoding|header_line|missing|sheet|member|preset|plausible|imputation|on|min_n|max_cv"
-_OPTIONS += "|data_line|input_format|layout|record"
-
-
-def in_shell_terms(message: str) -> str:
-    """The library's messages name Python arguments; say the same with the command's options."""
-    message = message.replace("overwrite=True", "--overwrite").replace(" to rp.file", "")
-    message = re.sub(r"\.with_replicates\(rp\.(.*?\))\)", r'--generate "\1"', message)
-    message = re.sub(r"declare the survey without the preset, .*\)", "add --join FILE --on KEY", message)
-    message = message.replace("rp.stack(..., average=True)", "--stack and --average")
-    message = message.replace("the standard 'nchs'", "--reliability nchs")
-    message = re.sub(r"(?<=[ ,;] )format=|(?<=pass )format=", "input_format=", message)
-    message = re.sub(r"\bwith with_columns\b", "with --column", message)
-    message = re.sub(r"(?<![\w.'\"])rp\.(?!table)", "", message)
-    argument = rf"(?<![\w('\";-])({_OPTIONS})=(?=(\S?))"
-    return re.sub(
-        argument, lambda found: f"--{found[1].replace('_', '-')}" + ("" if found[2] in ".,;:)" else " "), message
-    )
 
 
 def usage_hint(error: CycloptsError) -> str:
@@ -53,7 +33,7 @@ def usage_hint(error: CycloptsError) -> str:
 
 
 def say(kind: str, message: object) -> None:
-    print(f"{kind}: {printable(in_shell_terms(without_urls(str(message))))}", file=sys.stderr)
+    print(f"{kind}: {printable(without_urls(in_shell_terms(str(message))))}", file=sys.stderr)
 
 
 class _Display:

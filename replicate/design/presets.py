@@ -92,7 +92,7 @@ class Preset:
             way_out = "" if argument is None else f" Name another with {argument}=, or check the preset."
             raise ReplicateError(
                 f"Preset {self.name!r} ({self.title}) needs the column {name!r}, which is not in the data.{way_out} "
-                "The command 'replicate inspect' shows what fits a file."
+                "rp.inspect shows what fits a file."
             )
         return found
 

@@ -14,7 +14,7 @@ _EVEN = 0.9
 _THIN = "a cell is thin, so the p-value may be too small"
 _UNEVEN = "the PSUs are few and unequal in weight, so the p-value may be too small"
 _ASSUMED_DF = (
-    "the df are the bootstrap replicates less 1; if the PSUs are fewer, the p-value may be too small: give df="
+    "the df are the bootstrap replicates less 1; if the PSUs are fewer, the p-value may be too small: declare the df"
 )
 
 

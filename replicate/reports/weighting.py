@@ -231,9 +231,7 @@ def weighting_report(survey: Survey, table: Names = None) -> WeightingReport:
     [4, 3, 4, 3]
     """
     if not isinstance(survey, Survey) or not survey._declaration.adjustment:
-        raise ReplicateError(
-            "A weighting report needs a survey with steps. Give it some with adjust, or in a shell --adjust."
-        )
+        raise ReplicateError("A weighting report needs a survey with steps. Give it some with adjust.")
     setup = survey._setup if survey._replicates is not None else survey._setup.unwound()
     declaration = setup.declaration
     if declaration.imputation is not None:

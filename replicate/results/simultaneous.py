@@ -67,8 +67,8 @@ class Simultaneous:
             raise ReplicateError(f"asymptotic must be True or False, not {self.asymptotic!r}.")
         if self._inverts_chi_square and (self.scale is not None or self.family == "all"):
             raise ReplicateError(
-                "Quesenberry and Hurst's intervals are for one set of shares, on their own scale. Leave out scale= "
-                "and family=, or use Bonferroni's."
+                "Quesenberry and Hurst's intervals are for one set of shares, on their own scale. Leave out the scale "
+                "and the family, or use Bonferroni's."
             )
 
     @property

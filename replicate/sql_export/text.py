@@ -22,8 +22,7 @@ def dbt_call(table: str | None) -> str:
         call = call[2:-2].strip()
     if not re.fullmatch(f"{_REF}|{_SOURCE}", call):
         raise ReplicateError(
-            f"For dbt, table= (--from) takes one call such as \"ref('homes')\" or \"source('census', 'homes')\", not "
-            f"{table!r}."
+            f"For dbt, table= takes one call such as \"ref('homes')\" or \"source('census', 'homes')\", not {table!r}."
         )
     return f"{{{{ {call} }}}}"
 

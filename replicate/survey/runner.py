@@ -174,7 +174,7 @@ class Analysis:
                 and not compared
                 and isinstance(hypothesis, ChiSquare)
             ):
-                rows.append(TestRow("fay", "replication", note=f"no test: {LACKING_IDENTITY}; name one as psu="))
+                rows.append(TestRow("fay", "replication", note=f"no test: {LACKING_IDENTITY}; declare one as the PSU"))
         frame = pl.DataFrame(rows, schema=SCHEMA, orient="row")
         if compared:
             frame.insert_column(2, pl.Series("generator", labels, dtype=pl.String))

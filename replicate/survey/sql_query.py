@@ -86,10 +86,7 @@ def _table(source: Source, dialect: str, name: str | None, dbt: bool) -> trees.T
     elif source.table_parts is not None:
         table = trees.table_named(source.table_parts)
     else:
-        raise ReplicateError(
-            f"The query needs the name that {source.label} has in the database. "
-            "Pass it as table= (--from on the command line)."
-        )
+        raise ReplicateError(f"The query needs the name that {source.label} has in the database. Pass it as table=.")
     if source.database is None or source.table_parts is None or dialect != source.database.dialect:
         return table
     # Weights that are packed in an array are read through a subquery on the table.
@@ -104,7 +101,7 @@ def standalone_query(setup: Setup, call: Call, dialect: str | None, table: str |
     template = dbt_call(table) if dbt else None
     if not dbt and isinstance(table, str) and re.match(r"\s*(\{\{|(ref|source)\()", table):
         raise ReplicateError(
-            f"{table!r} would be quoted as a table's name. For a dbt model pass dbt=True (--dbt). If it is the name, "
+            f"{table!r} would be quoted as a table's name. For a dbt model pass dbt=True. If it is the name, "
             "put it in double quotes."
         )
     source, declaration, replicates = call.with_its_names(setup.source), setup.declaration, setup.replicates

@@ -161,7 +161,7 @@ def set_text(place: int) -> str:
 def way_out_of_emptiness(place: int) -> str:
     if not place:
         return "Merge it with another."
-    return "Merge it with another, or use replicates that keep some weight in every PSU, such as rp.brr(fay=0.5)."
+    return "Merge it with another, or use replicates that keep some weight in every PSU, such as brr(fay=0.5)."
 
 
 def describe(columns: Sequence[str], texts: Sequence[str | None]) -> str:

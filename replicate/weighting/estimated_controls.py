@@ -9,8 +9,8 @@ from replicate.errors import ReplicateError, counted
 from replicate.results.estimates import Estimates
 
 _KINDS = (
-    "Estimated controls are counts by some columns, as from estimate(rp.count(), by='sex'), or else proportions and "
-    "totals of the whole population, as from estimate(rp.proportion(['sex', 'age']), rp.total('income'))."
+    "Estimated controls are counts by some columns, such as rp.count() by sex, or else proportions and "
+    "totals of the whole population, such as rp.proportion(['sex', 'age']) with rp.total('income')."
 )
 
 

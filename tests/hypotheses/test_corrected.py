@@ -169,7 +169,7 @@ def test_bootstrap_columns_are_cautioned_until_their_degrees_of_freedom_are_know
     columns = replicated(SURVEY, rp.bootstrap(30, seed=1)).to_polars().select("a", "c", "w", "^repw.*$")
     for df in (None, DF):
         survey = rp.Survey(columns, weight="w", replicates="repw[0-9]+", method="bootstrap", df=df)
-        assert ("give df=" in prose(survey.test(INDEPENDENCE))) == (df is None)
+        assert ("declare the df" in prose(survey.test(INDEPENDENCE))) == (df is None)
 
 
 def test_methods_choose_rows_and_change_none():

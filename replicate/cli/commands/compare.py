@@ -13,7 +13,8 @@ from replicate.cli import language
 from replicate.cli.app import app
 from replicate.cli.declaration import Declared
 from replicate.cli.options import OUTPUT, Domain, FollowUps, Output, Publication, chosen_tests
-from replicate.cli.terminal import in_shell_terms, showing_progress
+from replicate.cli.terminal import showing_progress
+from replicate.cli.wording import in_shell_terms
 from replicate.display.plots import require_matplotlib
 from replicate.io.atomic import replacing, require_free
 from replicate.reports.web_page import page

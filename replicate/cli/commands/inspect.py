@@ -1,10 +1,15 @@
 """The command inspect."""
 
+from dataclasses import replace
+
 import replicate as rp
 from replicate.cli.app import app
 from replicate.cli.data import Reading
 from replicate.cli.options import Output
 from replicate.cli.terminal import showing_progress
+from replicate.cli.wording import in_shell_terms
+from replicate.display.text import Sentence
+from replicate.results.base import Result
 
 _OUTPUT, _READING = Output(), Reading()
 
@@ -25,4 +30,6 @@ def inspect(data: str, /, *, reading: Reading = _READING, output: Output = _OUTP
     output.check()
     with showing_progress(), reading.opened(data) as opened:
         result = rp.inspect(opened)
-    output.deliver(result, with_footnote=True)
+    # The footnote repeats the refusals of the presets that nearly fit.
+    caption = replace(result._caption, sentences=(Sentence(in_shell_terms(result.footnote)),))
+    output.deliver(Result(result.to_polars(), caption), with_footnote=True)
