@@ -1,4 +1,4 @@
-"""Size and power of the chi-square tests in synthetic cluster samples: the tables of docs/methods/chi-square.md.
+"""Size and power of the chi-square tests in synthetic cluster samples, for docs/evidence/size-and-power.md.
 
 Many samples are stacked in one survey, and tested as its groups. So every p-value comes from the public verbs.
 """

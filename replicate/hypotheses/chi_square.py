@@ -32,7 +32,7 @@ Claims = Callable[[Floats], Claim | str]  # for a group's table, the claim or th
 TOO_FEW = "no test: too few PSUs or replicates hold these rows"
 NO_VARIANCE = "no test: the table shows no sampling variance"
 _NOT_POOLED = "no test: Fay's plain test cannot be pooled over imputations, and fay_corrected can"
-_ENOUGH = 20  # rows in a cell, on average, over the mean design effect; docs/methods/chi-square.md has the simulation
+_ENOUGH = 20  # rows in a cell, on average, over the mean design effect; see docs/evidence/size-and-power.md
 _SPARSE = f"sparse: with under {_ENOUGH} effective rows a cell, this test rejects too often"
 
 

@@ -28,9 +28,9 @@ class Example:
 EXAMPLES: dict[ExampleName, Example] = {
     "households": Example("examples/households.csv", "1,049 synthetic households in 20 strata of 2 PSUs"),
     "soybean": Example("examples/soybean.csv", "37 area segments, from Table 1 of Fuller (1984)"),
-    "agencies": Example("examples/agencies", "Synthetic files with the columns of NHANES and the ACS", ("*.csv",)),
+    "agencies": Example("examples/agencies", "Synthetic files with the columns of NHANES, ACS and PISA", ("*.csv",)),
     "weighting": Example(
-        "examples/weighting", "A recipe and synthetic controls for the households", ("*.toml", "*.csv"), ("households",)
+        "examples/weighting", "A recipe for the households, and a synthetic poll", ("*.toml", "*.csv"), ("households",)
     ),
     "studies": Example(
         "examples/studies", "Simulation scripts, and the printed figures of two papers", ("*.py", "*.csv")
@@ -48,9 +48,9 @@ def example(name: ExampleName) -> Path:
         name: Two are CSV files. "households" is a synthetic sample of 1,049 households, with the design columns
             `weight`, `stratum` and `psu`. "soybean" is Table 1 of Fuller (1984): 37 area segments, with `weight` and
             the stratum `county`. The rest are folders. "agencies" has synthetic files with the columns of NHANES
-            (DEMO_I.csv, TCHOL_I.csv, and the same for J) and of the ACS (persons_2022.csv, persons_2023.csv).
-            "weighting" has a recipe and its controls, and "studies" has simulation scripts. "sql" has the macros for
-            DuckDB, which are loaded as below.
+            (DEMO_I.csv, TCHOL_I.csv, and the same for J), of the ACS (persons_2022.csv, persons_2023.csv) and of PISA
+            (pisa.csv). "weighting" has a recipe with its controls, and a synthetic poll to rake (poll.csv). "studies"
+            has simulation scripts. "sql" has the macros for DuckDB, which are loaded as below.
 
     Returns:
         The path of the file or the folder.

@@ -24,6 +24,7 @@ from replicate.cli import main
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+FIRST_PAGES = [*DOCS.glob("start/*.md"), *DOCS.glob("tasks/*.md")]
 OPTION = re.compile(r"--[a-z][a-z-]+")
 FENCE = re.compile(r"^(?P<indent> *)```(?P<language>\w*)\n(?P<body>.*?)^(?P=indent)```$", re.DOTALL | re.MULTILINE)
 EXEMPTION = re.compile(r"<!-- not run: \S.* -->\n\Z")
@@ -109,7 +110,9 @@ def broken_links(page):
 @pytest.mark.slow
 @each_page
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    # The pages that a new user follows must work in an empty folder.
+    if page not in FIRST_PAGES:
+        shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     check_examples(page.read_text(encoding="utf-8"), str(page))
 
@@ -117,6 +120,23 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
 @each_page
 def test_links_resolve(page):
     assert list(broken_links(page)) == []
+
+
+def test_links_to_the_manual_from_elsewhere_resolve():
+    for pattern in ("*.md", "notebooks/*.*", "sql/*.*", "replicate/**/*.py", "benchmarks/*.py", "examples/**/*.py"):
+        for path in ROOT.glob(pattern):
+            for name, anchor in re.findall(r"\bdocs/([\w/-]+\.md)(?:#([\w-]+))?", path.read_text(encoding="utf-8")):
+                assert (DOCS / name).exists(), f"{path} names {name}"
+                assert not anchor or anchor in anchors(DOCS / name), f"{path} names {name}#{anchor}"
+
+
+def test_the_start_and_task_pages_are_short():
+    assert 0 < sum(len(page.read_text(encoding="utf-8").split()) for page in FIRST_PAGES) < 12_000
+
+
+def test_python_examples_need_no_clone():
+    found = [(page, block) for page in DOCS.rglob("*.md") for block in blocks(page.read_text(encoding="utf-8"))]
+    assert [page.name for page, block in found if block.language == "python" and '"examples/' in block.body] == []
 
 
 def test_the_front_page_lists_every_page():
