@@ -43,19 +43,32 @@ CREATE OR REPLACE MACRO _cell("by", a, b) AS CASE
     ELSE {'part': _key("by"), 'first': _key(a), 'second': _key(b)}
 END;
 
+-- The deviations of the totals of 1 by _cell(), with the cell's parts as columns. The next two macros read these.
+CREATE OR REPLACE MACRO _cell_totals(deviations) AS TABLE
+SELECT subgroup.part, subgroup.first, subgroup.second, estimate, n, replicate, coefficient, method, deviation,
+    subgroup.first IS NOT NULL AND subgroup.second IS NOT NULL AS complete
+FROM query_table(deviations);
+
+-- Every pair of the levels that have weight in the group: an empty cell counts too.
+CREATE OR REPLACE MACRO _cell_grid(cells) AS TABLE
+WITH _filled AS MATERIALIZED (
+    FROM query_table(cells) WHERE replicate = 1 AND complete AND estimate > 0
+)
+SELECT r.part, r.first, c.second
+FROM (SELECT DISTINCT part, first FROM _filled) AS r
+JOIN (SELECT DISTINCT part, second FROM _filled) AS c ON r.part IS NOT DISTINCT FROM c.part;
+
+-- Each group's rows, used and left out, and the degrees of freedom of its table.
+CREATE OR REPLACE MACRO _table_shapes(cells) AS TABLE
+SELECT part, coalesce(sum(n) FILTER (complete), 0)::BIGINT AS used, sum(n) FILTER (NOT complete) AS missing,
+    greatest(count(DISTINCT first) FILTER (complete AND estimate > 0) - 1, 0)
+    * greatest(count(DISTINCT second) FILTER (complete AND estimate > 0) - 1, 0) AS k
+FROM query_table(cells) WHERE replicate = 1 GROUP BY part;
+
 -- The test of each group, from the deviations of the totals of 1 by _cell().
 CREATE OR REPLACE MACRO _fay(deviations, statistic, shrink, mirror) AS TABLE
 WITH _all AS MATERIALIZED (
-    SELECT subgroup.part, subgroup.first, subgroup.second, estimate, n, replicate, coefficient, method, deviation,
-        subgroup.first IS NOT NULL AND subgroup.second IS NOT NULL AS complete
-    FROM query_table(deviations)
-), _filled AS MATERIALIZED (
-    FROM _all WHERE replicate = 1 AND complete AND estimate > 0
-), _grid AS (
-    -- Every pair of the levels that have weight in the group: an empty cell counts too.
-    SELECT r.part, r.first, c.second
-    FROM (SELECT DISTINCT part, first FROM _filled) AS r
-    JOIN (SELECT DISTINCT part, second FROM _filled) AS c ON r.part IS NOT DISTINCT FROM c.part
+    FROM _cell_totals(deviations)
 ), _moves AS (
     -- Replicate 0 is the table itself.
     SELECT DISTINCT replicate, coefficient, method, unnest(if(mirror, [1, -1], [1])) * shrink::DOUBLE AS step FROM _all
@@ -63,7 +76,7 @@ WITH _all AS MATERIALIZED (
 ), _tables AS (
     SELECT g.*, m.*, coalesce(c.estimate, 0) AS total, total + step * coalesce(c.deviation, 0) AS moved,
         if(abs(moved) <= 1e-11 * total, 0, moved) AS observed  -- a cell that is emptied, but for rounding
-    FROM _grid AS g CROSS JOIN _moves AS m
+    FROM (FROM _cell_grid('_all')) AS g CROSS JOIN _moves AS m
     LEFT JOIN _all AS c ON c.part IS NOT DISTINCT FROM g.part AND c.first = g.first AND c.second = g.second
         AND c.replicate = greatest(m.replicate, 1)
 ), _fitted AS (
@@ -88,11 +101,6 @@ WITH _all AS MATERIALIZED (
         multiplier * sum(coefficient * change) FILTER (defined) AS bias,
         multiplier * sum(coefficient * change ** 2) FILTER (defined) AS spread
     FROM _changes WHERE replicate > 0 GROUP BY part
-), _shapes AS (
-    SELECT part, coalesce(sum(n) FILTER (complete), 0)::BIGINT AS used, sum(n) FILTER (NOT complete) AS missing,
-        greatest(count(DISTINCT first) FILTER (complete AND estimate > 0) - 1, 0)
-        * greatest(count(DISTINCT second) FILTER (complete AND estimate > 0) - 1, 0) AS k
-    FROM _all WHERE replicate = 1 GROUP BY part
 ), _judged AS (
     SELECT s.*, undefined, observed <= 1e-20 * whole AS exact,
         CASE
@@ -103,7 +111,7 @@ WITH _all AS MATERIALIZED (
         if(obstacle IS NULL AND NOT exact,
             (sqrt(observed) - sqrt(greatest(bias, 0))) / sqrt(spread / (8 * observed)), NULL) AS jackknifed,
         if(exact, 0, greatest(0, sqrt(k) + jackknifed / sqrt(2)) ** 2) AS referred
-    FROM _shapes AS s LEFT JOIN _moments AS m ON s.part IS NOT DISTINCT FROM m.part
+    FROM (FROM _table_shapes('_all')) AS s LEFT JOIN _moments AS m ON s.part IS NOT DISTINCT FROM m.part
 )
 SELECT part AS subgroup, jackknifed AS statistic, nullif(k, 0) AS df,
     if(obstacle IS NULL, _chi_square_tail(referred, k), NULL) AS p_value, used AS n,
@@ -188,18 +196,10 @@ SELECT part, least(1, sum(mass * tail) / sum(mass)) AS p_value FROM _tails GROUP
 -- The test of each group, from the deviations of the totals of 1 by _cell(), and a table of each part's design df, v.
 CREATE OR REPLACE MACRO _fay_corrected(deviations, degrees) AS TABLE
 WITH _all AS MATERIALIZED (
-    SELECT subgroup.part, subgroup.first, subgroup.second, estimate, n, replicate, coefficient, method, deviation,
-        subgroup.first IS NOT NULL AND subgroup.second IS NOT NULL AS complete
-    FROM query_table(deviations)
-), _filled AS MATERIALIZED (
-    FROM _all WHERE replicate = 1 AND complete AND estimate > 0
-), _grid AS (
-    SELECT r.part, r.first, c.second
-    FROM (SELECT DISTINCT part, first FROM _filled) AS r
-    JOIN (SELECT DISTINCT part, second FROM _filled) AS c ON r.part IS NOT DISTINCT FROM c.part
+    FROM _cell_totals(deviations)
 ), _tables AS (
     SELECT g.*, m.*, coalesce(c.estimate, 0) AS total, total + coalesce(c.deviation, 0) AS moved
-    FROM _grid AS g CROSS JOIN (SELECT DISTINCT replicate, coefficient, method FROM _all) AS m
+    FROM (FROM _cell_grid('_all')) AS g CROSS JOIN (SELECT DISTINCT replicate, coefficient, method FROM _all) AS m
     LEFT JOIN _all AS c ON c.part IS NOT DISTINCT FROM g.part AND c.first = g.first AND c.second = g.second
         AND c.replicate = m.replicate
 ), _shares AS (
@@ -221,11 +221,6 @@ WITH _all AS MATERIALIZED (
         _make_up(max(method), count(*), count(uu)) AS multiplier, multiplier * sum(coefficient * uu) AS expected,
         multiplier * sum(coefficient * zu ** 2) / nullif(observed, 0) AS spread
     FROM _replicates GROUP BY part
-), _shapes AS (
-    SELECT part, coalesce(sum(n) FILTER (complete), 0)::BIGINT AS used, sum(n) FILTER (NOT complete) AS missing,
-        greatest(count(DISTINCT first) FILTER (complete AND estimate > 0) - 1, 0)
-        * greatest(count(DISTINCT second) FILTER (complete AND estimate > 0) - 1, 0) AS k
-    FROM _all WHERE replicate = 1 GROUP BY part
 ), _judged AS MATERIALIZED (
     SELECT s.*, v::DOUBLE AS v, undefined, observed <= 1e-20 * expected AS exact,
         CASE
@@ -236,7 +231,7 @@ WITH _all AS MATERIALIZED (
                 THEN 'no test: the departure from the hypothesis shows no sampling variance'
         END AS obstacle,
         if(obstacle IS NULL AND NOT exact, (sqrt(observed) - sqrt(expected)) * sqrt(2 / spread), NULL) AS x
-    FROM _shapes AS s LEFT JOIN _moments AS m ON s.part IS NOT DISTINCT FROM m.part
+    FROM (FROM _table_shapes('_all')) AS s LEFT JOIN _moments AS m ON s.part IS NOT DISTINCT FROM m.part
     LEFT JOIN query_table(degrees) AS d ON s.part IS NOT DISTINCT FROM d.part
 )
 SELECT j.part AS subgroup, x AS statistic, nullif(k, 0) AS df,
