@@ -66,15 +66,14 @@ class Differences(Joint):
 
 
 def _inherited(rows: pl.DataFrame, pairs: Integers, is_replication: bool) -> list[Note]:
-    """Under replication, a difference counts its own undefined replicates."""
+    """The notes that the differences take over from their two rows."""
     places: dict[RowNote, Flags] = {}
     is_noted = rows.get_column("note").is_not_null().to_numpy()[pairs].any(axis=1) & (pairs[:, 1] != ABSENT)
     for place in np.flatnonzero(is_noted).tolist():
-        for note in inherited(rows, pairs[place]):
-            if not (is_replication and note.kind == NoteKind.REPLICATES_LEFT_OUT):
-                if note not in places:
-                    places[note] = np.zeros(len(pairs), dtype=bool)
-                places[note][place] = True
+        for note in inherited(rows, pairs[place], is_replicated=is_replication):
+            if note not in places:
+                places[note] = np.zeros(len(pairs), dtype=bool)
+            places[note][place] = True
     return [note.on(where) for note, where in places.items()]
 
 

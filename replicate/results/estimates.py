@@ -42,7 +42,7 @@ from replicate.results.simultaneous import Simultaneous
 from replicate.results.tests import SCHEMA, TestRow, Tests
 from replicate.results.wald import key_columns, wald_rows
 from replicate.results.wls import NoFitError, Problem, Solution, labelled
-from replicate.statistics.notes import Note, NoteKind, inherited, with_note
+from replicate.statistics.notes import Note, inherited, with_note
 from replicate.statistics.outcome import Outcome, tabulate
 from replicate.variances.method import Quantity
 
@@ -561,12 +561,8 @@ class Estimates(Result):
             df, presence = joint.extent_of_union(rows if len(rows) else np.arange(len(self)))
             parts.append(Part(value, joint.degrees, None, None, np.array([df])))
             note = Note(np.array(lacking[rows].any()), "it uses a row that has no standard error", explains_null=True)
-            # Under replication, the new row counts its own undefined replicates.
-            kept = [
-                each.on(np.array(not lacking[rows].any()))
-                for each in inherited(self._rows, rows)
-                if not (value.method.is_replication and each.kind == NoteKind.REPLICATES_LEFT_OUT)
-            ]
+            earlier = inherited(self._rows, rows, is_replicated=value.method.is_replication)
+            kept = [each.on(np.array(not lacking[rows].any())) for each in earlier]
             with np.errstate(all="ignore"):
                 outcome, texts = Outcome(value, [name], [note, *kept]), {"statistic": kind, "variable": None}
                 if kind == "contrast" and "_term" in self._rows.columns:

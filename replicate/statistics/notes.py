@@ -144,15 +144,16 @@ def with_note(rows: pl.DataFrame, where: Flags, text: str, kind: NoteKind = Note
     return rows.with_columns(note_columns(notes))
 
 
-def inherited(rows: pl.DataFrame, places: Integers) -> list[RowNote]:
+def inherited(rows: pl.DataFrame, places: Integers, *, is_replicated: bool = False) -> list[RowNote]:
     """The notes that hold for whatever is computed from some rows, with those on their meaning first.
 
-    Of notes that differ only in a number, it keeps the one with the largest.
+    Of notes that differ only in a number, it keeps the one with the largest. A new row that `is_replicated`
+    counts its own undefined replicates.
     """
     alike: dict[object, list[RowNote]] = {}
     for own in notes_of(rows, places):
         for note in own:
-            if note.kind in _INHERITED:
+            if note.kind in _INHERITED and not (is_replicated and note.kind == NoteKind.REPLICATES_LEFT_OUT):
                 alike.setdefault(note.subject, []).append(note)
     largest = [max(notes, key=lambda note: note.number) for notes in alike.values()]
     return sorted(largest, key=lambda note: note.kind != NoteKind.MEANING)
