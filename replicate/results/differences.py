@@ -56,12 +56,13 @@ class Differences(Joint):
     def extent_of_union(self, rows: Integers) -> tuple[float, Presence | None]:
         return self.source.extent_of_union(self._used(rows))
 
-    def slopes(self) -> Floats:
-        """Differences x the source's rows."""
-        slopes, (own, base) = np.zeros((len(self.pairs), len(self.values))), self.values[self.pairs].T
-        places, has_base = np.arange(len(slopes)), self.pairs[:, 1] != ABSENT
-        slopes[places, self.pairs[:, 1]] = np.where(has_base, -own / base**2 if self.is_relative else -1, 0)
-        slopes[places, self.pairs[:, 0]] = 1 / base if self.is_relative else 1
+    def slopes(self, row: int) -> Floats:
+        """One difference's slopes in the source's rows."""
+        slopes, (own, base) = np.zeros(len(self.values)), self.pairs[row]
+        scale = 1 / self.values[base] if self.is_relative else 1.0
+        slopes[own] = scale
+        if base != ABSENT:
+            slopes[base] = -self.values[own] * scale**2 if self.is_relative else -1
         return slopes
 
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -70,7 +71,8 @@ class Estimates(Result):
     )
     _has_own_df = False  # in each row, in place of those that the design gives it
     _wald_note: str | None = None  # of rows that rest on an unsteady inverse
-    _slopes: Floats | None = None  # of a contrast or a transformation, in the rows that it was made from
+    # A derived row's slopes in the rows that it was made from. Only pooling asks, and for one row at a time.
+    _slopes: Callable[[int], Floats] | None = None
     _rules: Rules | None = None
     _family: Simultaneous | None = None
 
@@ -463,7 +465,7 @@ class Estimates(Result):
         derived = Estimates(rows, caption, replace(self._presentation, adjustment=adjust), joint)
         derived._wald_note, derived._has_own_df = self._wald_note, self._has_own_df
         derived = derived.satterthwaite() if self._has_own_df else derived
-        derived._slopes = joint.slopes() if source.degrees.separates else None
+        derived._slopes = joint.slopes
         return derived
 
     def average(self, over: str | None = None) -> "Estimates":
@@ -574,7 +576,7 @@ class Estimates(Result):
         derived = Estimates(pl.concat(frames, how="diagonal"), caption, self._presentation, Joint([parts]))
         derived._wald_note, derived._has_own_df = self._wald_note, self._has_own_df
         derived = derived.satterthwaite() if self._has_own_df else derived
-        derived._slopes = slopes
+        derived._slopes = partial(np.take, slopes, axis=0)
         return derived
 
 

@@ -133,7 +133,8 @@ class PooledEstimates(Estimates):
     def _pooled(self, derived: Sequence[Estimates]) -> "PooledEstimates":
         if self._moves is None:
             return PooledEstimates(derived, self._rule)
-        slopes = np.mean([each._slopes for each in derived if each._slopes is not None], axis=0)
+        of_row = [each._slopes for each in derived if each._slopes is not None]
+        slopes = (np.mean([each(row) for each in of_row], axis=0) for row in range(len(derived[0])))
         with np.errstate(all="ignore"):
             moves = self._moves.mapped(slopes, np.array([each._values for each in derived]))
         return PooledEstimates(derived, self._rule, moves)

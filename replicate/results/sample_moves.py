@@ -4,7 +4,7 @@ The third plausible value of one country has nothing to do with the third of ano
 variance between imputations is the sum of the samples' own, with no products between them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +39,7 @@ class SampleMoves:
         covariance: Floats = flat.T @ flat / (moves.shape[1] - 1)
         return covariance
 
-    def mapped(self, slopes: Floats, estimates: Floats) -> tuple["SampleMoves", Floats]:
+    def mapped(self, slopes: Iterable[Floats], estimates: Floats) -> tuple["SampleMoves", Floats]:
         """Give the moves of new rows, from their slopes and estimates, and their variances between imputations."""
         columns = []
         for row, own in zip(slopes, (estimates - estimates.mean(axis=0)).T, strict=True):

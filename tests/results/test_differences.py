@@ -186,3 +186,27 @@ def test_the_command(tmp_path, capsys):
     )
     expected = SURVEY.estimate(rp.mean("y"), by="group", overall=True).differences("group", "overall", adjust="holm")
     np.testing.assert_allclose(pl.read_csv(capsys.readouterr().out.encode())["p_value"], column(expected, "p_value"))
+
+
+@pytest.mark.slow
+def test_differences_between_samples_build_no_square_matrix():
+    groups = 600
+    rng, place = np.random.default_rng(4), np.arange(8 * groups)
+    rows = pl.DataFrame({"area": place // 8, "country": place % 2, "psu": place % 8, "y": rng.normal(size=len(place))})
+    means = rp.Survey(rows, psu="psu", samples="country").estimate(rp.mean("y"), by=["area", "country"])
+    tracemalloc.start()
+    try:
+        found = means.differences("country")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < len(found) * len(means) * 8 / 2
+    np.testing.assert_allclose(column(found, "se") ** 2, (column(means, "se") ** 2).reshape(groups, 2).sum(axis=1))
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_pooled_differences_between_samples_are_those_of_a_transformation(relative):
+    rows = DATA.select(pl.exclude("y"), y1="y", y2=pl.col("y") + pl.col("id") % 3, land=pl.col("stratum") % 2)
+    means = rp.Survey(rows, **DESIGN, samples="land", plausible={"y": ["y1", "y2"]}).estimate(rp.mean("y"), by="land")
+    expected = means.transform(lambda both: both[1] / both[0] - 1 if relative else both[1] - both[0])
+    assert_numbers(pickle.loads(pickle.dumps(means.differences("land", relative=relative))), expected, 1e-6)
