@@ -1,6 +1,6 @@
 """Estimates from several imputations, pooled by the rules of Rubin (1987)."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
@@ -70,11 +70,24 @@ def _merged_facts(frames: Sequence[pl.DataFrame]) -> Iterator[pl.Series]:
         yield pl.Series("_aliased", np.zeros(frames[0].height, dtype=bool))
 
 
+def _require_same_terms(frames: Sequence[pl.DataFrame]) -> None:
+    def differ(parts: Iterable[pl.DataFrame]) -> bool:
+        return len({tuple(each.get_column("term")) for each in parts}) > 1
+
+    if not differ(frames):
+        return
+    if differ(each.filter(pl.col("_shape") == "survival") for each in frames if "_shape" in each.columns):
+        raise ReplicateError(
+            "The event times differ between the imputations, so their curves cannot be pooled. Give kaplan_meier the "
+            "times to use in all, as in at=[1, 2, 5]."
+        )
+    raise ReplicateError("The statistic has other terms in some imputations. Make it give the same ones in all.")
+
+
 def _pool(frames: Sequence[pl.DataFrame], rule: str, level: float, spread: Floats | None) -> pl.DataFrame:
     """`spread` is each row's variance between the imputations, where it is not that of its estimates."""
     first, count = frames[0], len(frames)
-    if not all(frame.get_column("term").equals(first.get_column("term")) for frame in frames):
-        raise ReplicateError("The statistic has other terms in some imputations. Make it give the same ones in all.")
+    _require_same_terms(frames)
 
     def stacked(name: str) -> Floats:
         return np.array([values_of(frame, name) for frame in frames])

@@ -204,3 +204,13 @@ def test_a_remote_database_refuses_with_the_reason(postgres):
     for statistic in (rp.kaplan_meier("time", event="died"), rp.cox("time ~ x", event="died")):
         with pytest.raises(rp.ReplicateError, match="in order of time"):
             survey.estimate(statistic)
+
+
+def test_a_curve_of_imputed_times_asks_for_at_and_is_then_pooled():
+    rows = ROWS.with_columns(t1="time", t2=3 * pl.col("time") + 0.5)
+    imputed = rp.Survey(rows, **DESIGN, plausible={"t": ["t1", "t2"]})
+    with pytest.raises(rp.ReplicateError, match=r"event times differ between the imputations.* at=\["):
+        imputed.estimate(rp.mean("x"), rp.kaplan_meier("t", event="died"), by="sex")
+    each = [rp.Survey(rows, **DESIGN).estimate(rp.kaplan_meier(name, event="died", at=AT)) for name in ("t1", "t2")]
+    found = imputed.estimate(rp.kaplan_meier("t", event="died", at=AT)).to_polars()["estimate"]
+    np.testing.assert_allclose(found, np.mean([one.to_polars()["estimate"] for one in each], axis=0))
