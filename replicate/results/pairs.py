@@ -14,7 +14,7 @@ from replicate.arrays import Integers
 from replicate.columns.levels import Labels, level_text, place_of
 from replicate.columns.names import find_name
 from replicate.errors import ReplicateError, listing, require_name
-from replicate.results.groups import RESERVED
+from replicate.results.groups import RESERVED, GroupColumn
 from replicate.results.presentation import Presentation
 from replicate.statistics.outcome import setting_text, settings_of
 
@@ -102,6 +102,55 @@ def _compared(against: Any, name: str, values: Sequence[Any], labels: Labels) ->
     return [(level, base) for level in range(count) if level != base]
 
 
+def _numbered(split: _Split, is_base: Sequence[bool], group: GroupColumn | None) -> tuple[list[Any], list[int]]:
+    """The levels in order, and each row's place among them. That of an overall row comes after the last."""
+    levels = split.levels.to_list()
+    own = zip(levels, split.is_compared, is_base, strict=True)
+    values = list(dict.fromkeys(level for level, is_compared, is_overall in own if is_compared and not is_overall))
+    if group is not None:
+        # With several columns of `by`, a level that the first groups lack turns up late.
+        values = list(filter(set(values).__contains__, group.levels()))
+    places = {value: place for place, value in enumerate(values)}
+    return values, [len(values) if is_base[row] else places.get(level, ABSENT) for row, level in enumerate(levels)]
+
+
+def _wanted(levels: Sequence[int], compared: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+    """List each row with each level that it is compared against."""
+    bases: dict[int, list[int]] = {}
+    for level, base in compared:
+        bases.setdefault(level, []).append(base)
+    count = sum(len(bases.get(level, ())) for level in levels)
+    limits.require_within(count, limits.DIFFERENCES, "Differences", "Estimate fewer groups, with where.")
+    return [(row, base) for row, level in enumerate(levels) for base in bases.get(level, ())]
+
+
+def _matched(
+    wanted: Sequence[tuple[int, int]], split: _Split, shared: Sequence[pl.Series], levels: Sequence[int], overall: int
+) -> Integers:
+    """Pair each row with the one at the base's level that has the same other labels. An overall row has no group."""
+    groups = list(zip(*shared, strict=True)) if shared else [()] * len(levels)
+    turns: Counter[object] = Counter()
+    found: dict[object, int] = {}
+    kinds: list[object] = []
+    for row, (level, own) in enumerate(zip(levels, zip(*split.own.values(), strict=True), strict=True)):
+        # Two models of one formula have the same labels, and differ only in their turn.
+        turns[groups[row], level, own] += 1
+        kinds.append((own, turns[groups[row], level, own]))
+        found[None if level == overall else groups[row], level, kinds[row]] = row
+    return np.array(
+        [(row, found.get((None if base == overall else groups[row], base, kinds[row]), ABSENT)) for row, base in wanted]
+    )
+
+
+def _pair_labels(split: _Split, shared: Sequence[pl.Series], rows: Integers, bases: list[str]) -> pl.DataFrame:
+    columns = [column.alias("label").gather(rows) for column in (*shared, split.levels, *split.own.values())]
+    columns.insert(len(shared) + 1, pl.Series(bases))
+    names = [f"{each.name}_by" if each.name == "against" else each.name for each in (*shared, split.levels)]
+    if names[-1] in (*names[:-1], *RESERVED):
+        names[-1] = "of"
+    return pl.DataFrame(dict(zip([*names, "against", *_OWN], columns, strict=True)))
+
+
 @dataclass(frozen=True)
 class Pairs:
     rows: Integers  # pairs x 2: a row, and the base that is taken from it, which may be ABSENT
@@ -112,49 +161,19 @@ class Pairs:
     def of(cls, rows: pl.DataFrame, keys: int, between: object, against: Any, presentation: Presentation) -> "Pairs":
         """The first `keys` columns of the rows are their groups."""
         split = _Split.of(rows, keys, require_name("between", between))
-        name, levels = split.levels.name, split.levels.to_list()
-        is_overall = (
-            rows.get_column("overall").to_list() if "overall" in rows.columns[: keys + 1] else [False] * rows.height
-        )
-        of_groups = len(split.keys) < keys
-        if isinstance(against, str) and against == "overall" and not (of_groups and any(is_overall)):
+        name, of_groups = split.levels.name, len(split.keys) < keys
+        has_overall = "overall" in rows.columns[: keys + 1] and rows.get_column("overall").any()
+        if isinstance(against, str) and against == "overall" and not (of_groups and has_overall):
             raise ReplicateError(f"There is no overall row. Estimate with by={between!r} and overall=True.")
-        shared = list(split.keys)
-        if any(is_overall) and not of_groups:
-            shared.append(rows.get_column("overall"))
-        places = [row for row in range(rows.height) if split.is_compared[row] and not (of_groups and is_overall[row])]
-        values = list(dict.fromkeys(levels[row] for row in places))
-        if of_groups and name in presentation.groups:
-            # With several columns of `by`, a level that the first groups lack turns up late.
-            values = list(filter(set(values).__contains__, presentation.groups[name].levels()))
+        # Overall rows are a level of their own if groups are compared, and otherwise one more group.
+        is_base = rows.get_column("overall").to_list() if has_overall and of_groups else [False] * rows.height
+        shared = [*split.keys, rows.get_column("overall")] if has_overall and not of_groups else split.keys
+        values, levels = _numbered(split, is_base, presentation.groups.get(name) if of_groups else None)
         compared = _compared(against, name, values, _labels(presentation))
-        numbers, bases = {value: place for place, value in enumerate(values)}, dict[int, list[int]]()
-        for level, base in compared:
-            bases.setdefault(level, []).append(base)
-        groups = list(zip(*shared, strict=True)) if shared else [()] * rows.height
-        turns, found, kinds = Counter[object](), dict[object, int](), list[object]()
-        for row, own in enumerate(zip(*split.own.values(), strict=True)):
-            level = len(values) if of_groups and is_overall[row] else numbers.get(levels[row], ABSENT)
-            # Two models of one formula have the same labels, and differ only in their turn.
-            turns[groups[row], level, own] += 1
-            kinds.append((own, turns[groups[row], level, own]))
-            found[None if level == len(values) else groups[row], level, kinds[row]] = row
-        count = sum(len(bases.get(numbers[levels[row]], ())) for row in places)
-        limits.require_within(count, limits.DIFFERENCES, "Differences", "Estimate fewer groups, with where.")
-        if not count:
+        wanted = _wanted(levels, compared)
+        if not wanted:
             raise ReplicateError(f"{name!r} has only one level in this result, so there is nothing to compare.")
-        wanted = [(row, base) for row in places for base in bases.get(numbers[levels[row]], ())]
-        pairs = np.array(
-            [
-                (row, found.get((None if base == len(values) else groups[row], base, kinds[row]), ABSENT))
-                for row, base in wanted
-            ]
-        )
+        pairs = _matched(wanted, split, shared, levels, len(values))
         texts = [*map(_shown, values), "All"]
-        columns = [column.alias("label").gather(pairs[:, 0]) for column in (*shared, split.levels, *split.own.values())]
-        columns.insert(len(shared) + 1, pl.Series([texts[base] for _, base in wanted]))
-        names = [f"{each.name}_by" if each.name == "against" else each.name for each in (*shared, split.levels)]
-        if names[-1] in (*names[:-1], *RESERVED):
-            names[-1] = "of"
-        labels = pl.DataFrame(dict(zip([*names, "against", *_OWN], columns, strict=True)))
+        labels = _pair_labels(split, shared, pairs[:, 0], [texts[base] for _, base in wanted])
         return cls(pairs, labels, compared[0][1] == len(values) and bool(shared))
