@@ -1,4 +1,4 @@
-"""The results that are estimates: those of a survey, and those of weighted least squares on them."""
+"""The results that are estimates, and the methods that make others from them."""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +15,7 @@ from replicate.columns.numbers import values_of
 from replicate.display import plots
 from replicate.display.dates import with_dates
 from replicate.display.text import Caption
-from replicate.errors import ReplicateError, as_flag, as_names, counted, is_number, require_choice
+from replicate.errors import ReplicateError, as_flag, as_names, is_number, require_choice
 from replicate.io.source import FrameSource
 from replicate.options import (
     Adjustment,
@@ -33,17 +33,18 @@ from replicate.results.charts import interval_plot, own_plots
 from replicate.results.differences import Differences, difference_rows
 from replicate.results.finished import FinishedTable
 from replicate.results.functions import Differentiable
-from replicate.results.joint import GivenRows, Joint, Part
+from replicate.results.joint import Joint, Part
 from replicate.results.multiplicity import NAMES
 from replicate.results.pairs import Pairs
 from replicate.results.presentation import Presentation, exponentiated, require_log_odds, with_df
 from replicate.results.reliability import Rules
 from replicate.results.rubin import Covariance
 from replicate.results.simultaneous import Simultaneous
-from replicate.results.tests import SCHEMA, TestRow, Tests
-from replicate.results.wald import key_columns, wald_rows
-from replicate.results.wls import NoFitError, Problem, Solution, labelled
-from replicate.statistics.notes import Note, inherited, with_note
+from replicate.results.tests import Tests
+from replicate.results.wald import wald_rows
+from replicate.results.wls import Problem
+from replicate.results.wls_fit import FittedRows, WlsFit
+from replicate.statistics.notes import Note, inherited
 from replicate.statistics.outcome import Outcome, tabulate
 from replicate.variances.method import Quantity
 
@@ -550,8 +551,13 @@ class Estimates(Result):
         >>> means.wls("region + insured", "log").to_polars()["term"].to_list()[-2:]
         ['region[T.West]', 'insured']
         """
-
-        return LeastSquares(self, model, link, start, smoothed, constraints)
+        limits.require_within(len(self), limits.TABLE_CELLS, "Rows in a least squares fit", "Estimate fewer groups.")
+        self._spread(np.arange(min(len(self), 1)))  # which refuses rows that have no joint distribution
+        with np.errstate(all="ignore"):
+            labels = FrameSource(self._labels).described(self._presentation.kinds)
+            problem = Problem(self._rows, labels, model, link, start, smoothed)
+            fitted = FittedRows(self._rows, self._unflagged, self._presentation.level, self._spread, self._wald_note)
+            return LeastSquares(WlsFit(fitted, problem, constraints, link, smoothed))
 
     def _derive(
         self, kind: str, names: list[str | None], estimates: list[Any], deviations: list[Floats], slopes: Floats
@@ -590,60 +596,12 @@ class LeastSquares(Estimates):
     (True, 5, 8)
     """
 
-    def __init__(self, source: Estimates, model: Any, link: Any, start: Any, smoothed: bool, constraints: Any) -> None:
-        count, level = len(source), source._presentation.level
-        limits.require_within(count, limits.TABLE_CELLS, "Rows in a least squares fit", "Estimate fewer groups.")
-        self._source, self._solution = source, None
-        source._spread(np.arange(min(count, 1)))  # which refuses rows that have no joint distribution
-        with np.errstate(all="ignore"):
-            labels_of_rows = FrameSource(source._labels).described(source._presentation.kinds)
-            self._problem = problem = Problem(source._rows, labels_of_rows, model, link, start, smoothed)
-            used, covariance = problem.used(), np.zeros((count, count))
-            own, df, variance = source._spread(used if len(used) else np.arange(count))
-            covariance[np.ix_(used, used)] = np.nan_to_num(own) if len(used) else 0
-            self._given = GivenRows(df, variance, level, [note.text for note in inherited(source._rows, used)])
-            try:
-                self._solution = problem.solve(covariance, df, constraints)
-            except NoFitError as reason:
-                self._given = replace(self._given, why_null=f"no fit: {reason}")
-        scale = "a function" if callable(link) else "" if link == "identity" else f"the {link}"
-        method = f"{'Smoothed w' if smoothed else 'W'}eighted least squares{f' on {scale}' if scale else ''}"
-        footnote = f"{method}{' of' if scale else ' on'} {counted(count, 'estimate')}"
-        if self._solution is not None:
-            rank = self._solution.rank
-            if rank < problem.size:
-                footnote += f", with {counted(problem.size - rank, 'constraint')}"
-            self._wald_note = wald.instability(rank, "cells", df) or source._wald_note
-        labels = labelled("wls", problem.text, problem.names)
-        rows, joint = self._given.of(
-            labels, *self._moments("coefficients", len(labels)), problem.terms, link == "logit"
-        )
-        if self._wald_note:
-            rows = with_note(rows, np.ones(len(labels), bool), self._wald_note)
-        caption = replace(source._unflagged.adding(f"{footnote}."), title=method, keys=0)
-        super().__init__(rows, caption, Presentation(level, False, None), joint)
-
-    def _moments(self, name: str, size: int) -> tuple[Floats, Floats]:
-        """The values of one part of the solution, and their covariance."""
-        found: Solution | None = self._solution
-        if found is None:
-            return np.full(size, np.nan), np.full((size, size), np.nan)
-        slopes = getattr(found, f"to_{name}")
-        covariance = slopes @ found.covariance @ slopes.T
-        # All that a value which the constraints settle still shows is rounding.
-        varies = np.diag(covariance) > 1e-14 * (np.abs(slopes) @ np.sqrt(np.diag(found.covariance))) ** 2
-        return getattr(found, name), covariance * np.outer(varies, varies)
+    def __init__(self, fit: WlsFit) -> None:
+        self._fit, self._wald_note = fit, fit.wald_note
+        super().__init__(*fit.coefficients())
 
     def _of_rows(self, part: str, name: str) -> Estimates:
-        link, rows, keys = self._problem.link, self._source._rows, self._source._unflagged.keys
-        if isinstance(link, Differentiable) and (self._problem.size != rows.height or link.names[0] not in ("1", None)):
-            labels, keys = labelled(name, None, link.names), 0
-        else:
-            labels = pl.DataFrame([rows.get_column(each) for each in (*key_columns(rows), "statistic", "variable")])
-            kind = f"{name} function of " if isinstance(link, Differentiable) else f"{name} "
-            labels = labels.with_columns(rows.get_column("term"), statistic=pl.lit(kind) + pl.col("statistic"))
-        frame, joint = self._given.of(labels, *self._moments(part, labels.height))
-        found = Estimates(frame, replace(self._unflagged, keys=keys), self._presentation, joint)
+        found = Estimates(*self._fit.of_rows(part, name))
         found._wald_note = self._wald_note
         return found
 
@@ -689,12 +647,4 @@ class LeastSquares(Estimates):
         3.0
         """
         require_df(df)
-        given, found = self._given, self._solution
-        if found is None or not len(found.contrasts):
-            note = given.why_null or "no test: the model has a coefficient for each free value"
-            rows = [TestRow(method, given.variance, note=note) for method in wald.METHODS]
-        else:
-            rows = wald.wald(found.contrasts, np.eye(len(found.contrasts)), float(df or given.df), given.variance)
-            rows = wald.with_doubts(rows, self._wald_note, given.doubts)
-        caption = self._unflagged.without_intervals().titled("Tests of fit")
-        return Tests(pl.DataFrame(rows, schema=SCHEMA, orient="row"), caption)
+        return self._fit.tests(df)
