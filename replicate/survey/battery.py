@@ -10,7 +10,7 @@ from replicate.hypotheses.means import Means
 from replicate.results.tests import Answer
 from replicate.statistics.proportion import proportion
 from replicate.survey.call import Call
-from replicate.survey.runner import Runner
+from replicate.survey.runner import Analysis, Runner
 from replicate.survey.survey import Survey, verb
 
 
@@ -31,11 +31,11 @@ def recommended_tests(
     setup = survey._setup.unwound() if survey._replicates is None else survey._setup
     is_linearized = variance == "linearization"
     samples = setup.prepared(call, lambda sample, _: [None] if is_linearized else setup.schemes_for_tests(sample, call))
-    analyses, rows = Runner(setup.declaration, call, samples)._analyses(()), []
-    by_imputation = [analysis.findings(hypotheses) for analysis in analyses]
+    imputations, rows = Runner(setup.declaration, call, samples).imputations(()), []
+    by_imputation = imputations.run(lambda scope: [each._findings(scope) for each in hypotheses])
     for hypothesis, findings in zip(hypotheses, zip(*by_imputation, strict=True), strict=True):
         brief = [[_brief(each) for each in by_variance] for by_variance in findings]
         by_method = hypothesis._tests(brief, setup.declaration.sampling_variance, with_fay=False)
-        frame, _ = analyses[0].tests(hypothesis, by_method, compared=False)
+        frame, _ = Analysis(imputations, 0, call).tests(hypothesis, by_method, compared=False)
         rows.append(Answer(frame, hypothesis._statement, variance).recommended().row(0, named=True))
     return rows

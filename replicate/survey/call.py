@@ -25,6 +25,7 @@ from replicate.statistics.base import Restricted, Statistic, first_requests, tak
 from replicate.statistics.descriptive import Descriptive
 from replicate.statistics.quantile import Quantile
 from replicate.totals.engine import Outlook
+from replicate.totals.renaming import Renaming
 from replicate.totals.terms import Condition
 
 
@@ -202,6 +203,25 @@ class Call:
     def plausible(self) -> dict[str, tuple[str, ...]]:
         """The plausible variables that the call uses, each with its columns."""
         return {name: columns for name, columns in self._declaration.plausible.items() if name in self._variables}
+
+    def renamings(self, by: Sequence[str]) -> list[Renaming]:
+        """For each plausible value, how requests read its columns. There are none if their rows or groups differ."""
+        plausible = self.plausible
+        reads = {key: Plan([], keep=each).inputs(self._variable_source.names) for key, each in self._conditions.items()}
+        unaffected = [condition for condition, names in reads.items() if plausible.keys().isdisjoint(names)]
+        shown = [shown for shown, name in zip(self.by_names, self.by, strict=True) if name in by]
+        is_grouped = any(self._actual[name] in plausible for name in shown)
+        is_cast = self._dates_in_text or any(
+            len(set(self._source.empty(each).dtypes)) > 1 for each in plausible.values()
+        )
+        if not plausible or is_grouped or is_cast or (self.where is not None and self.where not in unaffected):
+            return []
+        names = {written: plausible[actual] for written, actual in self._actual.items() if actual in plausible}
+        names |= plausible
+        return [
+            Renaming(dict(zip(names, version, strict=True)), unaffected)
+            for version in zip(*names.values(), strict=True)
+        ]
 
     def columns(self) -> list[str]:
         """The columns that the call reads. A source that has to be copied keeps only these."""

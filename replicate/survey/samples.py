@@ -22,7 +22,7 @@ from replicate.errors import ReplicateError, warn
 from replicate.expressions.derived import with_derived
 from replicate.generators.base import Deletions, GeneratedReplicates, Generator, UnitReplicates
 from replicate.io.source import Source
-from replicate.statistics.scope import Scope
+from replicate.statistics.scope import Extents, Scope
 from replicate.survey.call import Call
 from replicate.totals.engine import Answerer, Engine, Outlook, Schemes, Selection
 from replicate.totals.moments import RowPresence
@@ -231,7 +231,7 @@ class Passes:
         return FactorReplication(scheme, center, self._slots)
 
     def scopes(self, level: float = 0.95, deff: bool = False, labels: Labels | None = None) -> list[Scope]:
-        declaration, columns = self._declaration, _Columns(self._sample.source, self._declaration)
+        declaration, sample = self._declaration, self._sample
         adjusted = self._sample.factor != ONE or bool(declaration.adjustment.done)
         counts = [None if scheme is None else len(scheme.coefficients) for scheme in self._schemes]
         memberships = map(self._membership, self._schemes, counts)
@@ -247,14 +247,22 @@ class Passes:
                 level,
                 deff,
                 labels or {},
-                columns,
-                ungrouped=partial(self._ungrouped, scheme),
+                _Columns(sample.source, declaration),
+                ungrouped=partial(self._ungrouped, sample, scheme),
             )
             for scheme, each in zip(self._schemes, degrees, strict=True)
         ]
 
-    def _ungrouped(self, scheme: Replicates | None, task: Callable[[Scope], Task[Result]]) -> Result:
-        passes = Passes(self._sample, [scheme], self._declaration, (), self._where)
+    def for_version(self, scopes: Sequence[Scope], sample: Sample) -> list[Scope]:
+        """The scopes for another version of the plausible variables. They keep their draws, to share passes."""
+        columns = _Columns(sample.source, self._declaration)
+        return [
+            replace(scope, columns=columns, extents=Extents(), ungrouped=partial(self._ungrouped, sample, scheme))
+            for scope, scheme in zip(scopes, self._schemes, strict=True)
+        ]
+
+    def _ungrouped(self, sample: Sample, scheme: Replicates | None, task: Callable[[Scope], Task[Result]]) -> Result:
+        passes = Passes(sample, [scheme], self._declaration, (), self._where)
         return passes.run_one(task(passes.scopes()[0]))
 
     def in_declared_order(self, names: Sequence[str], keys: Keys) -> Keys:
@@ -265,7 +273,7 @@ class Passes:
                 self._looked_at.add(name)
         return keys.in_declared_order([self._sample.source.kinds.get(name, PLAIN) for name in names])
 
-    def _ordering(self, answer: Answerer) -> Answerer:
+    def ordering(self, answer: Answerer) -> Answerer:
         def answer_in_order(requests: Sequence[Request[Any]]) -> Answers:
             found = answer(requests)
             levels = [each for each in requests if isinstance(each, Levels) and each in found]
@@ -278,7 +286,7 @@ class Passes:
         self, tasks: Sequence[Sequence[Task[Result]]], through: Callable[[Answerer], Answerer] = lambda answer: answer
     ) -> list[list[Result]]:
         """Run a list of tasks for each scheme. `through` may answer requests in the engine's place."""
-        return self.totaller.run(tasks, lambda answer: self._ordering(through(answer)))
+        return self.totaller.run(tasks, lambda answer: self.ordering(through(answer)))
 
     def count_overlaps(self, domains: Sequence[Term]) -> None:
         """Count the rows that the domains share, where rows are PSUs in a database.
