@@ -11,7 +11,7 @@ from replicate.errors import ReplicateError
 from replicate.hypotheses.base import OTHER_TERMS, Evidence, GroupTests, NoEvidence, are_alike
 from replicate.hypotheses.chi_square import TOO_FEW, adjusted, no_evidence, unadjusted, untestable
 from replicate.models.corrections import model_covariance
-from replicate.models.data import RowData, at_coefficients
+from replicate.models.data import RowData
 from replicate.models.equations import vary
 from replicate.models.families import POWER, BoxCox, Family, GeneralizedLinear
 from replicate.models.features import condition
@@ -23,7 +23,7 @@ from replicate.results.tests import TestRow
 from replicate.statistics.levels import ScopeVariables, categories
 from replicate.statistics.scope import Scope
 from replicate.totals.requests import Task, both, together
-from replicate.totals.terms import IsLevel, PerGroup, Term, total_of
+from replicate.totals.terms import IsLevel, PerGroup, Term, at_coefficients, total_of
 from replicate.variances.method import Quantity, VarianceMethod
 
 _NOT_DEFINED = "no test: a tested coefficient is undefined, by separation or collinear terms"

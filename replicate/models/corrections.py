@@ -8,14 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from replicate.arrays import Flags, Floats, Packed
-from replicate.models.data import at_coefficients
 from replicate.models.families import Multinomial
 from replicate.models.fit import Fit
 from replicate.models.solver import whitening
 from replicate.statistics.notes import Note, NoteKind
 from replicate.statistics.scope import Scope
 from replicate.totals.requests import Peaks, Task, ask
-from replicate.totals.terms import Combination, Term, total_of
+from replicate.totals.terms import Combination, Term, at_coefficients, total_of
 from replicate.variances.degrees import Extent
 from replicate.variances.given import Given
 from replicate.variances.method import Quantity

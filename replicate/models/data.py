@@ -13,7 +13,8 @@ from replicate.generators.base import Deletions, GeneratedReplicates
 from replicate.statistics.scope import Scope
 from replicate.totals.program import Context, Known
 from replicate.totals.requests import Products, ProductTotals, Sums, Task, ask, at_once
-from replicate.totals.terms import ONE, Combination, Operation, Predictor, Term
+from replicate.totals.terms import ONE, Term, at_coefficients
+from replicate.variances.replication import Jackknife
 
 
 class At(Enum):
@@ -31,21 +32,6 @@ class Data(Protocol):
         """Sum the products at some coefficients. `linear` says that the draws will be asked for no other sums."""
 
 
-def at_coefficients(terms: list[Term], features: tuple[Term, ...], coefficients: Floats) -> list[Term]:
-    """The terms with each predictor at its group's coefficients (groups x predictors x features)."""
-    known = np.nan_to_num(coefficients, posinf=0, neginf=0)
-    done: dict[Term, Term] = {
-        Predictor(index): Combination(features, Packed.of(known[:, index])) for index in range(known.shape[1])
-    }
-
-    def substituted(term: Term) -> Term:
-        if term not in done and isinstance(term, Operation):
-            done[term] = Operation(term.name, tuple(map(substituted, term.operands)))
-        return done.get(term, term)
-
-    return list(map(substituted, terms))
-
-
 @dataclass(frozen=True)
 class RowData:
     scope: Scope
@@ -55,17 +41,17 @@ class RowData:
     def draws(self) -> Runs:
         return self.scope.method.groups
 
-    def _is_cheaper_by_psu(self, width: int) -> bool:
+    def _is_cheaper_by_psu(self, width: int, linear: bool) -> bool:
         """Generated replicates are factors of the PSUs' totals, and need no weights for the rows."""
         draws, cells = self.scope.method.draws, self.scope.degrees.cells
         if draws is None or cells is None or not isinstance(draws.replicates, GeneratedReplicates):
             return False
-        return isinstance(draws.replicates.factors, Deletions) or width * len(cells.unit) <= limits.BLOCK
+        return (linear and isinstance(draws.replicates.factors, Deletions)) or width * len(cells.unit) <= limits.BLOCK
 
     def sums(self, products: Products, coefficients: Floats, at: At, *, linear: bool = False) -> Task[Sums]:
         features, kinds = products.features, (products.scalars, products.vectors, products.matrices)
         products = Products(features, *(tuple(factor * self.multiplier for factor in kind) for kind in kinds))
-        if at == At.START and linear and self._is_cheaper_by_psu((kernel := Kernel(products)).width):
+        if at == At.START and self._is_cheaper_by_psu((kernel := Kernel(products)).width, linear):
             pairs = [features[one] * features[other] for one, other in kernel.pairs]
             terms = [
                 *products.scalars,
@@ -73,7 +59,9 @@ class RowData:
                 *(factor * pair for factor in products.matrices for pair in pairs),
             ]
             totals = yield from self.scope.totals(*at_coefficients(terms, features, coefficients))
-            return kernel.unpack(totals.replicates.T)
+            method, flat = self.scope.method, totals.replicates.T
+            # The later steps use each draw's own replicate, and the first must agree with them.
+            return kernel.unpack(flat[method.stand_ins] if isinstance(method, Jackknife) and not linear else flat)
         draws = None if at == At.SAMPLE else self.scope.method.draws
         return (
             yield from ask(ProductTotals(self.scope.domain, Packed.of(coefficients), draws, at == At.START, products))

@@ -13,7 +13,7 @@ import numpy as np
 from replicate.arrays import Flags, Floats, Packed, Runs
 from replicate.errors import counted
 from replicate.models.data import At
-from replicate.models.solver import Evaluation, Inverse, Root, polish, search, times
+from replicate.models.solver import Evaluation, Root, inverted, polish, search, times
 from replicate.statistics.notes import Note
 from replicate.statistics.scope import Scope
 from replicate.totals.requests import Task, at_once, both
@@ -61,14 +61,14 @@ def refit(equations: Equations, root: Root) -> Task[Refits]:
         return Refits(start, wanted, wanted, np.full(len(group), np.nan))
     first = yield from equations.evaluate(point, At.START)
     assert first.matrix is not None
-    inverse = Inverse.of(basis.matrix(first.matrix), symmetric=first.objective is not None)
+    inverse, singular = inverted(basis.matrix(first.matrix), symmetric=first.objective is not None)
     score = np.where(wanted[:, None], basis.score(first.score), np.nan)
-    step, separated = times(inverse.matrix, score), np.zeros(len(group), dtype=bool)
-    collinear, gain = inverse.is_singular & wanted, (score * step).sum(axis=1) * equations.size[group]
+    step, separated = times(inverse, score), np.zeros(len(group), dtype=bool)
+    collinear, gain = singular & wanted, (score * step).sum(axis=1) * equations.size[group]
     if equations.is_linear:
         return Refits(times(basis.right, step), collinear, separated, gain)
     moves, converged = yield from polish(
-        lambda trial: equations.evaluate(trial, At.DRAWS, False), start, step, inverse.matrix, basis
+        lambda trial: equations.evaluate(trial, At.DRAWS, False), start, step, inverse, basis
     )
     rest = np.flatnonzero(wanted & ~converged)
 

@@ -11,7 +11,7 @@ import numpy as np
 from replicate.arrays import Flags, Floats, all_finite
 from replicate.formulas.formula import Formula
 from replicate.formulas.model_matrix import ModelMatrix
-from replicate.models.data import At, Data, RowData, at_coefficients
+from replicate.models.data import At, Data, RowData
 from replicate.models.equations import Equations
 from replicate.models.families import DISPERSION, Family, NegativeBinomial, Parameter, Response
 from replicate.models.features import Conditioned, condition
@@ -20,7 +20,7 @@ from replicate.models.solver import Basis, Evaluation, Inverse, Root, search, ti
 from replicate.statistics.notes import Note, NoteKind
 from replicate.statistics.scope import Scope
 from replicate.totals.requests import Products, Task
-from replicate.totals.terms import ONE, Term, total_of
+from replicate.totals.terms import ONE, Term, at_coefficients, total_of
 
 
 def starting_terms(family: Family, response: Response, matrix: ModelMatrix) -> tuple[Term, ...]:
@@ -137,14 +137,16 @@ class LikelihoodEquations(Equations):
         specification, likelihood = self.specification, self.specification.likelihood
         products = Products(self.features, (), tuple(likelihood.scores))
         if complete:
-            products = replace(
-                products, scalars=(likelihood.objective,), matrices=tuple(likelihood.information.values())
-            )
+            # One step solves a linear model in a replicate, and nothing has to judge that step.
+            objective = () if self.is_linear and at == At.START else (likelihood.objective,)
+            products = replace(products, scalars=objective, matrices=tuple(likelihood.information.values()))
         sums = yield from self.data.sums(products, specification.coefficients(point), at, linear=self.is_linear)
         score = specification.gradient(sums.vectors)
         if not complete:
             return Evaluation(None, score, None)
-        return Evaluation(sums.scalars[:, 0], score, specification.information(sums.matrices, likelihood.information))
+        return Evaluation(
+            sums.scalars.sum(axis=1), score, specification.information(sums.matrices, likelihood.information)
+        )
 
     def inverse_jacobian(self, root: Root) -> Task[Floats]:
         specification, basis = self.specification, root.basis

@@ -17,7 +17,7 @@ from replicate.errors import ReplicateError, as_names, is_number, listing
 from replicate.io.foreign_frames import from_pandas
 from replicate.models.base import OfFormula, Scenarios
 from replicate.models.corrections import without_rounding
-from replicate.models.data import At, RowData, TableData, at_coefficients
+from replicate.models.data import At, RowData, TableData
 from replicate.models.equations import Variation, vary
 from replicate.models.features import Conditioned
 from replicate.models.fit import Fit, Fitting
@@ -28,7 +28,7 @@ from replicate.statistics.outcome import Outcome, Setting
 from replicate.statistics.scope import Scope
 from replicate.totals.program import Known
 from replicate.totals.requests import Products, Sums, Task, both, finished, together
-from replicate.totals.terms import ONE, Term
+from replicate.totals.terms import ONE, Term, at_coefficients
 from replicate.variances.method import Quantity
 
 SettingRows = tuple[tuple[Any, ...], ...]

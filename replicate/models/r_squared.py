@@ -7,7 +7,7 @@ import numpy as np
 
 from replicate.formulas.formula import parse_formula
 from replicate.models.base import OfFormula
-from replicate.models.data import RowData, at_coefficients
+from replicate.models.data import RowData
 from replicate.models.equations import failure_notes, refit
 from replicate.models.families import GeneralizedLinear
 from replicate.models.regression import fit_rows, specify
@@ -18,7 +18,7 @@ from replicate.statistics.notes import Note
 from replicate.statistics.outcome import Outcome
 from replicate.statistics.scope import Scope
 from replicate.totals.requests import Task
-from replicate.totals.terms import ONE, PerGroup
+from replicate.totals.terms import ONE, PerGroup, at_coefficients
 
 LEAST_SQUARES = GeneralizedLinear("gaussian", "identity")
 

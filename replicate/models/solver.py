@@ -74,7 +74,8 @@ class Basis:
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
     """Each vector times its own matrix, or times the one matrix of all."""
-    return vectors @ matrices[0].T if len(matrices) == 1 else (matrices @ vectors[:, :, None])[:, :, 0]
+    product: Floats = vectors @ matrices[0].T if len(matrices) == 1 else np.einsum("pij,pj->pi", matrices, vectors)
+    return product
 
 
 def _finite(matrices: Floats) -> Floats:
@@ -117,6 +118,33 @@ class Inverse:
     def is_singular(self) -> Flags:
         singular: Flags = self.values.min(axis=1, initial=1) <= SINGULAR
         return singular
+
+
+def _by_elimination(matrices: Floats) -> Floats:
+    """Invert matrices that need no pivoting. For many small ones this is several times faster than LAPACK."""
+    if len(matrices) < 8 * matrices.shape[1] or matrices.shape[1] > 16:
+        return np.linalg.inv(matrices).astype(np.float64, copy=False)
+    work = matrices.transpose(1, 2, 0).copy()
+    for place, row in enumerate(work):
+        pivot, row[place] = row[place].copy(), 1
+        row /= pivot
+        for other in (*work[:place], *work[place + 1 :]):
+            share, other[place] = other[place].copy(), 0
+            other -= share * row
+    return np.ascontiguousarray(work.transpose(2, 0, 1))
+
+
+def inverted(matrices: Floats, *, symmetric: bool) -> tuple[Floats, Flags]:
+    """Give the matrices of `Inverse.of`, and which are singular. Those near the identity need no decomposition."""
+    distances = matrices - np.eye(matrices.shape[1])
+    far, singular = ~(np.einsum("pij,pij->p", distances, distances) < 0.8), np.zeros(len(matrices), dtype=bool)
+    inverses = _by_elimination(
+        np.where(far[:, None, None], np.eye(matrices.shape[1]), matrices) if far.any() else matrices
+    )
+    if far.any():
+        found = Inverse.of(matrices[far], symmetric=symmetric)
+        inverses[far], singular[far] = found.matrix, found.is_singular
+    return inverses, singular
 
 
 @dataclass(frozen=True)

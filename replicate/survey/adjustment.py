@@ -141,9 +141,10 @@ class StateCells:
         asked = [ProductTotals(ONE, Packed.of(by_set[0]), None, False, products(self._state.weight))]
         if self._replicates is not None:
             groups = Runs(np.full(self._count, replicates))
-            by_cell = Packed.of(by_set[1:].swapaxes(0, 1).reshape(-1, *coefficients.shape[1:]))
+            shared = bool((by_set == by_set[0]).all())  # as they are at the start
+            by_cell = Packed.of(by_set[0] if shared else by_set[1:].swapaxes(0, 1).reshape(-1, *coefficients.shape[1:]))
             draws = Draws(self._replicates, groups, groups.position)
-            asked.append(ProductTotals(ONE, by_cell, draws, False, products(self._state.replicate_weight)))
+            asked.append(ProductTotals(ONE, by_cell, draws, shared, products(self._state.replicate_weight)))
         main, *drawn = self._passes.run_one(together([ask(each) for each in asked]))
         if not drawn:
             return main

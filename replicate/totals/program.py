@@ -34,7 +34,7 @@ def _normal_cdf(values: Any) -> Any:
     return special.ndtr(values)
 
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     **{
         name: partial(getattr(np, name), dtype=np.float64)
         for name in (
@@ -90,7 +90,7 @@ def _instruction(term: Term) -> tuple[Callable[..., Any], tuple[Term, ...]]:
     """Give the function that computes a term from the context and its operands' values, and those operands."""
     match term:
         case terms.Operation(name, operands):
-            operation = _OPERATIONS[name]
+            operation = OPERATIONS[name]
             return lambda _, *values: operation(*values), operands
         case terms.Constant(value):
             return lambda _: value, ()

@@ -289,3 +289,18 @@ class PerReplicate(Term):
 
     def children(self) -> tuple[Term, ...]:
         return () if self.level is None else (self.level,)
+
+
+def at_coefficients(terms: Sequence[Term], features: tuple[Term, ...], coefficients: Floats) -> list[Term]:
+    """The terms with each predictor at its group's coefficients (groups x predictors x features)."""
+    known = np.nan_to_num(coefficients, posinf=0, neginf=0)
+    done: dict[Term, Term] = {
+        Predictor(index): Combination(features, Packed.of(known[:, index])) for index in range(known.shape[1])
+    }
+
+    def substituted(term: Term) -> Term:
+        if term not in done and isinstance(term, Operation):
+            done[term] = Operation(term.name, tuple(map(substituted, term.operands)))
+        return done.get(term, term)
+
+    return list(map(substituted, terms))

@@ -209,6 +209,16 @@ class Jackknife(Replication):
         # A draw that stands for no replicate counts for nothing, so any will do.
         return np.minimum(chosen.astype(np.intp), self.count - 1)
 
+    @cached_property
+    def stand_ins(self) -> Integers:
+        """For each draw, the one whose totals are those of its replicate: itself, unless it stands for none."""
+        every = np.arange(len(self.multiplicity))
+        found = every.copy()
+        for group in np.unique(self.groups.index[self.multiplicity == 0]).tolist():
+            span = self.groups.span(group)
+            found[span] = self.spread(every.astype(np.float64), group)[self.draws.replicate[span]]
+        return found
+
     def deviations(self, totals: Reduction, *companions: Reduction) -> Floats:
         assert totals.cells is not None
         by_slot, raised = self._slots.totals(totals.cells), self._factors.raised[self._slots.stratum]

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
 
 from replicate import limits
-from replicate.arrays import Floats
+from replicate.arrays import Floats, Runs, all_finite
 from replicate.errors import ReplicateError, is_number, require_choice
 from replicate.models.solver import Evaluation, search, whitening
 from replicate.options import DistanceName
@@ -21,6 +22,7 @@ from replicate.weighting.controls import Targets
 _UNBOUNDED = (-math.inf, math.inf)
 _LARGEST_EXPONENT = 200.0  # a row without weight may have any u, and 0 times its factor must stay 0
 MET = 1e-10  # the relative miss that counts as none
+_ROUNDING = 3e-14
 _SWEEPS = 200  # of proportional fitting, before Newton's method takes over
 _NEWTON_WORK = 3e10  # sets times the cube of the controls, above which it does not
 AT_BOUNDS = "linearization of calibration is approximate: it ignores that the bounds hold some factors"
@@ -138,19 +140,33 @@ class Calibrating:
             np.where(targets.emptied[:, None, None], 0, sums.matrices.reshape(sets, cells, width, width)),
         )
 
-    def _information(self, matrices: Floats) -> Floats:
-        """Turn each cell's cross-products of the features into those of the controls."""
+    @cached_property
+    def _pairs_of_levels(self) -> Any:
+        """A sparse matrix that marks, for each pair of the margins' levels, the cells that have both."""
         from scipy import sparse
 
+        levels, cells = self._targets.levels, self._targets.weights.shape[1]
+        design = sparse.hstack([classes.indicators for classes in self._targets.classes], format="csr")
+        of_cell = Runs(np.diff(design.indptr).astype(np.intp))
+        others = Runs(of_cell.repeat(of_cell.lengths))
+        cell = others.repeat(of_cell.index)
+        pairs = (
+            others.repeat(design.indices.astype(np.intp)) * levels
+            + design.indices[of_cell.starts[cell] + others.position]
+        )
+        return sparse.csc_array((np.ones(len(cell)), (pairs, cell)), (levels * levels, cells))
+
+    def _information(self, matrices: Floats) -> Floats:
+        """Turn each cell's cross-products of the features into those of the controls."""
         (sets, count), levels = self._targets.values.shape, self._targets.levels
         information = np.zeros((sets, count, count))
         information[:, levels:, levels:] = matrices[:, :, 1:, 1:].sum(axis=1)
         if levels:
-            design = sparse.hstack([classes.indicators for classes in self._targets.classes], format="csr")
-            for own, by_cell in zip(information, matrices, strict=True):
-                own[:levels, :levels] = (design.T @ (design * by_cell[:, 0, :1])).toarray()
-                own[:levels, levels:] = design.T @ by_cell[:, 0, 1:]
-                own[levels:, :levels] = own[:levels, levels:].T
+            by_pair = self._pairs_of_levels @ matrices[:, :, 0, 0].T
+            information[:, :levels, :levels] = by_pair.T.reshape(sets, levels, levels)
+            for place in range(levels, count):
+                by_level = self._targets.margins_of(matrices[:, :, 0, place - levels + 1])
+                information[:, place, :levels] = information[:, :levels, place] = by_level
         return information
 
     def _evaluate(self, multipliers: Floats) -> Evaluation:
@@ -163,18 +179,31 @@ class Calibrating:
 
     def _fit_by_newton(self) -> Floats:
         """The multipliers."""
-        targets, start = self._targets, np.zeros_like(self._targets.values)
+        start = np.zeros_like(self._targets.values)
         limits.require_within(
             start.size * start.shape[1],
             limits.NUMBERS // 4,
             f"Replicates times the square of the controls in {self._label}",
             "Use fewer levels or replicates, or rake.",
         )
-        first = self._evaluate(start)
+        met = np.full_like(start, np.nan)  # points that were seen to meet the controls but for rounding
+
+        def evaluate(point: Floats) -> Evaluation:
+            found = self._evaluate(point)
+            is_met = all_finite(point) & (self._misses(found) < _ROUNDING).all(axis=1)
+            met[is_met] = point[is_met]
+            return found
+
+        first = evaluate(start)
         assert first.matrix is not None
-        found = finished(search(lambda point: at_once(self._evaluate(point)), start, first, whitening(first.matrix)))
-        self._require_met(targets.misses(targets.values - self._evaluate(found.point).score * targets.population))
+        found = finished(search(lambda point: at_once(evaluate(point)), start, first, whitening(first.matrix)))
+        if not np.isnan(met).any():
+            return met
+        self._require_met(self._misses(self._evaluate(found.point)))
         return found.point
+
+    def _misses(self, found: Evaluation) -> Floats:
+        return self._targets.misses(self._targets.values - found.score * self._targets.population)
 
     def _require_within_reach(self) -> None:
         """A level's mean factor must itself lie within the bounds."""

@@ -63,7 +63,7 @@ def check(monkeypatch, survey, frame, weights, probabilities, by=None, where=Non
             for p in probabilities
         ]
     ).reshape(len(members), len(probabilities), -1)
-    full, found = expected[:, :, 0], np.stack(tables, axis=1)
+    full, found = expected[:, :, 0], tables[0].swapaxes(0, 1)
     np.testing.assert_array_equal(column(result, "estimate"), np.where(np.isfinite(full), full, np.nan).ravel())
     np.testing.assert_array_equal(found, expected[:, :, 1:])
     return result, expected

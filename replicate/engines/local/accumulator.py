@@ -21,6 +21,13 @@ LANES = 8
 _WAVE = 16  # pieces whose results are held at one time
 # Below this many weights, numpy is done before numba would have loaded.
 COMPILED_FROM = 8_000_000
+_FEW_TOTALS = 24  # terms times codes, which numpy takes as one product with each column
+_IN_CACHE = 100_000
+
+
+def compiled_from(totals: int, *, is_streamed: bool) -> float:
+    """The number of weights that repays compiled code. Few totals cost numpy less than reading a stream's rows does."""
+    return COMPILED_FROM * (25 if is_streamed and totals <= _FEW_TOTALS else 1)
 
 
 @cache
@@ -99,13 +106,23 @@ class Factors(NamedTuple):
 class Accumulator:
     """Adds up batches. The code `size` takes the rows that do not count, so that all weights are seen."""
 
-    def __init__(self, terms: int, size: int, columns: int) -> None:
+    def __init__(self, terms: int, size: int, columns: int, enough: float | None = None) -> None:
+        """It turns to compiled code once it has seen `enough` weights."""
+        self._size, self._compiled_from = size, COMPILED_FROM if enough is None else enough
         self._columns, self._weights_seen = columns, 0
         self._blocks = -(-columns // LANES)
         # One array for each pair of terms; a thread owns a block of columns, and so never shares a total.
         self._totals = [
             aligned_zeros(self._blocks, size + 1, min(2, terms - first), LANES) for first in range(0, terms, 2)
         ]
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._weights_seen
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._weights_seen >= self._compiled_from
 
     def add(
         self,
@@ -120,7 +137,7 @@ class Accumulator:
         With codes, `negative` is set in each row that has a weight below 0.
         """
         self._weights_seen += len(columns[0]) * len(columns) * len(self._totals)
-        add = self._add_compiled if self._weights_seen >= COMPILED_FROM else self._add_plain
+        add = self._add_compiled if self.is_compiled else self._add_plain
         add(columns, terms, codes, negative, factors)
 
     def _add_plain(
@@ -131,6 +148,8 @@ class Accumulator:
         negative: Flags | None,
         factors: Factors | None,
     ) -> None:
+        if factors is None and negative is None and len(terms) * self._size <= _FEW_TOTALS:
+            return self._add_few(list(map(_numbers, columns)), terms, codes)
         for place, column in enumerate(columns):
             weights = _numbers(column).astype(np.float64, copy=False)
             if factors is not None:
@@ -144,6 +163,24 @@ class Accumulator:
                     totals[0] += products.sum()
                 else:
                     totals += np.bincount(codes, products, len(totals))
+
+    def _add_few(self, columns: Sequence[Numbers], terms: Sequence[Floats | None], codes: Integers | None) -> None:
+        """Write each term once for each code, with 0 in the other rows, and multiply that matrix by each column."""
+        count = 1 if codes is None else self._size + 1
+        step, found = _IN_CACHE // (len(terms) * count), np.zeros((self._blocks * LANES, len(terms), count))
+        for start in range(0, len(columns[0]), step):
+            rows = slice(start, start + step)
+            weights = np.empty(len(columns[0][rows]))
+            inside = (
+                np.ones((1, len(weights)), dtype=bool) if codes is None else codes[rows] == np.arange(count)[:, None]
+            )
+            matrix = np.vstack([np.where(inside, 1.0 if term is None else term[rows], 0.0) for term in terms])
+            for totals, column in zip(found, columns, strict=False):
+                weights[:] = column[rows]
+                totals += (matrix @ weights).reshape(totals.shape)
+        by_lane = found.reshape(self._blocks, LANES, len(terms), count).transpose(0, 3, 2, 1)
+        for pair, totals in enumerate(self._totals):
+            totals[:, :count] += by_lane[:, :, 2 * pair : 2 * pair + 2]
 
     def _add_compiled(
         self,
@@ -171,6 +208,14 @@ class Accumulator:
                     compiled.add_by_code(lanes, first, second, codes, totals[block], negative, table, cells)
 
         in_threads(add_block, self._blocks)
+
+    def in_parts(self) -> Iterator[tuple[slice, Floats]]:
+        """Give the first term's totals for some columns at a time, as codes x columns. Large ones are not copied."""
+        if not self.is_compiled or self._totals[0].size <= _IN_CACHE:
+            yield slice(None), self.result()[0]
+            return
+        for first, totals in zip(range(0, self._columns, LANES), self._totals[0], strict=True):
+            yield slice(first, first + LANES), totals[:, 0, : self._columns - first]
 
     def result(self) -> Floats:
         """Give the totals as terms x codes x columns, the extra code included."""

@@ -1,7 +1,7 @@
 """Collectors: each watches the batches of a pass, and then answers its requests."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,14 +9,17 @@ import numpy as np
 from replicate import limits
 from replicate.arrays import Floats, Integers, add_by, count_by
 from replicate.columns.keys import KeyFinder
-from replicate.engines.local.matrix_totals import MatrixTotals
+from replicate.engines.local import accumulator
+from replicate.engines.local.assembler import Crossing
+from replicate.engines.local.cross_totals import OwnTotals, ReplicateTotals, can_cross
 from replicate.engines.local.rows import Batch, LocalRows
 from replicate.engines.local.weights import ReplicateWeights, SuppliedTotals
 from replicate.totals.program import Program
 from replicate.totals.requests import Coverage, Levels, Presence, Reduction, Request, Tally, Totals
-from replicate.totals.terms import WEIGHTLESS, Coded, HasValue, Term
+from replicate.totals.terms import ONE, WEIGHTLESS, Coded, HasValue, Term
 
 Answers = dict[Request[Any], Any]
+_FEWEST_TERMS = 5  # With fewer, the loops that read each weight where it lies are faster.
 
 
 class Collector(Protocol):
@@ -89,6 +92,31 @@ class TallyCollector:
         return {self._request: self._counts}
 
 
+class _UnderReplicates:
+    """Totals under all the replicates. Many terms, or weights that must be computed, go to the interpreter."""
+
+    def __init__(self, weights: ReplicateWeights, summed: Sequence[Term], size: int) -> None:
+        self._weights, self._summed, self._size = weights, summed, size
+        self._plain = SuppliedTotals(weights, range(weights.count), len(summed), size)
+        self._crossed: ReplicateTotals | None = None
+        has_room = size * len(summed) * weights.count <= limits.BLOCK // 2 and can_cross(weights)
+        self._suits = has_room and (len(summed) >= _FEWEST_TERMS or self._plain.computes_weights)
+
+    def add(self, batch: Batch, program: Program, codes: Integers | None) -> None:
+        weights, count = self._weights, len(self._summed)
+        enough = accumulator.compiled_from(count * self._size, is_streamed=batch.rows.source.frame is None)
+        if not self._suits or batch.rows.at_least * weights.count * count < 2 * enough:
+            return self._plain.add(batch, list(batch.floats(program)), codes)
+        if self._crossed is None:
+            crossing = Crossing([(term, ONE) for term in self._summed], ())
+            self._crossed = ReplicateTotals(weights, np.arange(weights.count), crossing, self._size, with_main=True)
+        # Rows that do not count are read too, so that all weights are seen.
+        self._crossed.add(batch, batch.group if codes is None else codes, np.ones(self._size + 1, dtype=bool))
+
+    def result(self) -> tuple[Floats, Floats]:
+        return self._plain.result(None if self._crossed is None else self._crossed.result().swapaxes(0, 1))
+
+
 class TotalsCollector:
     """All the totals that are split by the same levels, so that the weights are read once for them."""
 
@@ -110,11 +138,10 @@ class TotalsCollector:
             "Totals needed (groups times levels times replicates or PSUs)",
             "Use fewer groups or levels, bin a continuous variable, or split the call with where.",
         )
-        self._supplied = self._by_matrix = None
-        if supplied is not None:
-            size = rows.group_count * self._width
-            self._supplied = SuppliedTotals(supplied, range(replicates), len(self._summed), size)
-            self._by_matrix = MatrixTotals(supplied, self._program, size)
+        self._supplied = (
+            None if supplied is None else _UnderReplicates(supplied, self._summed, rows.group_count * self._width)
+        )
+        self._crossed = OwnTotals(self._summed, places * self._width)
         needs_own = self._cells is not None or supplied is None
         self._own = np.zeros((len(self._summed), places * self._width)) if needs_own else None
 
@@ -131,20 +158,18 @@ class TotalsCollector:
         return codes
 
     def add(self, batch: Batch) -> None:
-        terms: Iterable[Floats | None] = batch.floats(self._program)  # one at a time, unless all are needed at once
         groups = self._rows.group_count
-        if self._supplied is not None and self._by_matrix is not None:
+        if self._supplied is not None:
             places = None if batch.is_one_group and not self._levels else self._split(batch, batch.group, groups)
-            if self._by_matrix.repays(batch):
-                self._by_matrix.add(batch, places)
-            else:
-                self._supplied.add(batch, terms := list(terms), places)
+            self._supplied.add(batch, self._program, places)
         if self._own is not None:
             if self._cells is None:
                 codes = self._split(batch, batch.group, groups)
             else:
                 codes = self._split(batch, batch.cell, len(self._cells.unit))
-            for totals, term in zip(self._own, terms, strict=True):
+            if self._crossed.repays(batch):
+                return self._crossed.add(batch, codes)
+            for totals, term in zip(self._own, batch.floats(self._program), strict=True):
                 add_by(totals, codes, batch.weight if term is None else batch.weight * term)
 
     def _levels_first(self, totals: Floats, places: int) -> Floats:
@@ -153,14 +178,15 @@ class TotalsCollector:
 
     def answers(self) -> Answers:
         groups, cells, supplied = self._rows.group_count, None, None
+        if self._own is not None:
+            self._own += self._crossed.result()
         if self._own is not None and self._cells is not None:
             cells = self._levels_first(self._own, len(self._cells.unit))
             full = self._cells.groups.sum(cells)
         elif self._own is not None:
             full = self._levels_first(self._own, groups)
-        if self._supplied is not None and self._by_matrix is not None:
-            found = self._supplied.result(self._by_matrix.result())
-            full, supplied = (self._levels_first(totals, groups) for totals in found)
+        if self._supplied is not None:
+            full, supplied = (self._levels_first(totals, groups) for totals in self._supplied.result())
         answers: Answers = {}
         places = {term: place for place, term in enumerate(self._summed)}
         for request in self._requests:

@@ -1,17 +1,20 @@
 """A variable's distinct values in order, with their weights, in each of some parts of the rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from replicate.arrays import Floats, Integers, Runs, count_by
+from replicate.arrays import Floats, Integers, Runs, count_by, stable_order, sum_by
 from replicate.columns.keys import Keys
 from replicate.engines.local.rows import Batch
 from replicate.totals.requests import Request
 from replicate.totals.terms import Term
+
+_UNMERGED = 1_000_000  # values of later batches that are held before they are merged with the earlier ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ class Distribution:
     runs: Runs  # the values of each part
     values: Floats
     weights: Floats
+    located: Mapping[Batch, Integers]  # for batches that stay in memory, the positions of their rows that count
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -59,11 +63,19 @@ class Distribution:
             left -= half
         return np.where(found & (self.values.take(low, mode="clip") == values), low, len(self.values))
 
+    def rows_in(self, batch: Batch) -> tuple[Integers | slice, Integers]:
+        """The rows that count, and their positions."""
+        rows, parts = self.parts.of(batch)
+        known = self.located.get(batch)
+        return rows, self.positions(parts, batch.value(self.value)[rows]) if known is None else known
+
     def locate(self, batch: Batch) -> Integers:
         """Each row's position among the values; one past the end for a row that does not count."""
-        rows, parts = self.parts.of(batch)
+        rows, found = self.rows_in(batch)
+        if isinstance(rows, slice):
+            return found
         positions = np.full(batch.size, len(self.values))
-        positions[rows] = self.positions(parts, batch.value(self.value)[rows])
+        positions[rows] = found
         return positions
 
 
@@ -74,31 +86,54 @@ class Distributed(Request[Distribution]):
     value: Term
 
 
+class _Table(NamedTuple):
+    parts: Integers
+    values: Floats
+    weights: Floats
+
+    def collapsed(self, count: int) -> tuple["_Table", Integers]:
+        """Give the distinct values of `count` parts in order, and the position of each row among them."""
+        order = pl.Series(self.values).arg_sort().to_numpy().astype(np.intp)
+        if count > 1:
+            order = order[stable_order(self.parts[order], count)]
+        values = self.values[order]
+        runs = Runs.of_equal(values, *([self.parts[order]] if count > 1 else []))
+        positions = np.empty(len(order), dtype=np.intp)
+        positions[order] = runs.index
+        weights = sum_by(positions, self.weights, len(runs))
+        return _Table(self.parts[order[runs.starts]], values[runs.starts], weights), positions
+
+
 class DistributionCollector:
-    """Collects a distribution. Its memory grows with the distinct values, not with the rows."""
+    """Collects a distribution. Unless the rows are in memory anyway, its memory grows only with the distinct values."""
 
     def __init__(self, request: Distributed, parts: Parts) -> None:
         self.terms: Sequence[Term] = [*parts.terms, request.value]
         self._request, self._parts = request, parts
-        self._keys = ["part", "value"] if parts.count > 1 else ["value"]
-        self._tables: list[pl.DataFrame] = []
+        self._tables: list[_Table] = []
+        self._resident: list[Batch] = []
 
-    def _collapse(self, frame: pl.DataFrame) -> pl.DataFrame:
-        return frame.group_by(self._keys).agg(pl.col("weight").sum())
+    def _merged(self) -> tuple[_Table, Integers]:
+        whole = _Table(*map(np.concatenate, zip(*self._tables, strict=True))) if self._tables[1:] else self._tables[0]
+        return whole.collapsed(self._parts.count)
 
     def add(self, batch: Batch) -> None:
         rows, parts = self._parts.of(batch)
-        values, weights = batch.value(self._request.value)[rows], batch.weight[rows].astype(np.float64, copy=False)
-        self._tables.append(self._collapse(pl.DataFrame({"part": parts, "value": values, "weight": weights})))
-        if sum(table.height for table in self._tables[1:]) > max(self._tables[0].height, 2_000_000):
-            self._tables = [self._collapse(pl.concat(self._tables))]
+        table = _Table(parts, batch.value(self._request.value)[rows], batch.weight[rows])
+        if batch.rows.source.frame is not None:
+            self._tables.append(table)
+            self._resident.append(batch)
+            return
+        self._tables.append(table.collapsed(self._parts.count)[0])
+        if sum(len(table.values) for table in self._tables[1:]) > max(len(self._tables[0].values), _UNMERGED):
+            self._tables = [self._merged()[0]]
 
     def distribution(self) -> Distribution:
-        table = self._tables[0] if len(self._tables) == 1 else self._collapse(pl.concat(self._tables))
-        table, count = table.sort(self._keys), self._parts.count
-        sizes = count_by(table["part"].to_numpy(), count) if count > 1 else np.array([table.height])
-        values, weights = table["value"].to_numpy(), table["weight"].to_numpy()
-        return Distribution(self._parts, self._request.value, Runs(sizes), values, weights)
+        table, positions = self._merged()
+        ends = np.cumsum([len(each.values) for each in self._tables[:-1]], dtype=int)
+        located = dict(zip(self._resident, np.split(positions, ends), strict=False))
+        runs = Runs(count_by(table.parts, self._parts.count))
+        return Distribution(self._parts, self._request.value, runs, table.values, table.weights, located)
 
     def answers(self) -> dict[Request[object], Distribution]:
         return {self._request: self.distribution()}

@@ -22,7 +22,8 @@ from replicate.engines.local.functions import call_function
 from replicate.engines.local.held import Held, Hold
 from replicate.engines.local.life_table import LifeTable, Lifetimes
 from replicate.engines.local.pairs import pair_totals
-from replicate.engines.local.products import FunctionCollector, Patterns, PeaksCollector, ProductCollector
+from replicate.engines.local.patterns import Patterns
+from replicate.engines.local.products import FunctionCollector, PeaksCollector, ProductCollector
 from replicate.engines.local.quantiles import HistogramCollector, Histogrammed, QuantileSearch
 from replicate.engines.local.ranks import MidRank
 from replicate.engines.local.rows import LocalRows
@@ -55,7 +56,7 @@ class _Answerer:
         self._weights: dict[Replicates, ReplicateWeights] = {}
         self._supplied = None if supplied is None else self._weights_of(supplied)
         self._known: Answers = {}
-        self._patterns: dict[Any, Patterns | None] = {}
+        self._patterns: dict[object, Patterns | None] = {}
         self._selections: dict[Request[Any], QuantileSearch] = {}
 
     def _weights_of(self, replicates: Replicates) -> ReplicateWeights:
@@ -88,49 +89,62 @@ class _Answerer:
                 self._known[request] = self._finish(request)
         return self._known
 
+    def _collector(self, request: Request[Any]) -> Collector:
+        match request:
+            case asked.FunctionTotals():
+                return FunctionCollector(self._rows, request, self._weights_for(request.draws))
+            case asked.Peaks():
+                return PeaksCollector(self._rows, request)
+            case asked.Tally():
+                return TallyCollector(request)
+            case asked.Coverage():
+                return CoverageCollector(self._rows, request)
+            case asked.Levels():
+                return LevelsCollector(request)
+            case Distributed():
+                return DistributionCollector(request, Parts.groups(request.domain, self._rows.group_count))
+            case Histogrammed():
+                signed = is_signed(self._rows.source, self._rows.weight)
+                return HistogramCollector(request, self._rows.group_count, is_signed=signed)
+        raise TypeError(f"unknown request {request!r}")
+
+    def _product_collectors(self, requests: Sequence[asked.ProductTotals]) -> Iterator[Collector]:
+        """Yield the collectors that need a pass. The others have answered from the rows' patterns."""
+        alike: dict[object, list[asked.ProductTotals]] = {}
+        for request in requests:
+            has_own_points = request.draws is not None and not request.shared
+            alike.setdefault(request if has_own_points else (request.products.features, request.draws), []).append(
+                request
+            )
+        for each in alike.values():
+            collector = ProductCollector(self._rows, each, self._weights_for(each[0].draws))
+            if collector.add_all(self._patterns):
+                self._known.update(collector.answers())
+            else:
+                yield collector
+
     def _run_pass(self, requests: Sequence[Request[Any]]) -> None:
         needs = [need for request in requests for need in _needs(request)]
         if self._supplied is not None and any(map(_is_in_draws, requests)):
             needs.append(asked.Totals(ONE, (ONE,)))  # this is where faulty replicate weights are noticed
-        needed = dict.fromkeys(need for need in needs if need not in self._known)
-        collectors: list[Collector] = []
+        needed = [need for need in dict.fromkeys(needs) if need not in self._known]
+        collectors = [
+            self._collector(each) for each in needed if not isinstance(each, asked.Totals | asked.ProductTotals)
+        ]
+        collectors += self._product_collectors([each for each in needed if isinstance(each, asked.ProductTotals)])
         totals: dict[tuple[Coded, ...], list[asked.Totals]] = {}
-        used: list[ReplicateWeights] = []
         for request in needed:
-            match request:
-                case asked.ProductTotals() | asked.FunctionTotals():
-                    weights = self._weights_for(request.draws)
-                    if isinstance(request, asked.FunctionTotals):
-                        collectors.append(FunctionCollector(self._rows, request, weights))
-                    elif (products := ProductCollector(self._rows, request, weights)).add_all(self._patterns):
-                        self._known.update(products.answers())
-                        continue
-                    else:
-                        collectors.append(products)
-                    used += [] if weights is None else [weights]
-                case asked.Peaks():
-                    collectors.append(PeaksCollector(self._rows, request))
-                case asked.Tally():
-                    collectors.append(TallyCollector(request))
-                case asked.Totals():
-                    totals.setdefault(request.levels, []).append(request)
-                case asked.Coverage():
-                    collectors.append(CoverageCollector(self._rows, request))
-                case asked.Levels():
-                    collectors.append(LevelsCollector(request))
-                case Distributed():
-                    groups = Parts.groups(request.domain, self._rows.group_count)
-                    collectors.append(DistributionCollector(request, groups))
-                case Histogrammed():
-                    signed = is_signed(self._rows.source, self._rows.weight)
-                    collectors.append(HistogramCollector(request, self._rows.group_count, is_signed=signed))
-        for_variance = any(_is_for_variance(request) for request in needed)
+            if isinstance(request, asked.Totals):
+                totals.setdefault(request.levels, []).append(request)
+        for_variance = any(map(_is_for_variance, needed))
         supplied = self._supplied if for_variance else None
-        by_cell = for_variance and self._by_cell
-        collectors += [TotalsCollector(self._rows, alike, supplied, by_cell) for alike in totals.values()]
+        collectors += [
+            TotalsCollector(self._rows, each, supplied, for_variance and self._by_cell) for each in totals.values()
+        ]
         if not collectors:
             return
-        used += [] if supplied is None else [supplied]
+        drawn = (each.draws for each in needed if isinstance(each, asked.AtParameters) and each not in self._known)
+        used = [weights for weights in (*map(self._weights_for, drawn), supplied) if weights is not None]
         terms = [term for each in collectors for term in each.terms] + [term for each in used for term in each.terms]
         for batch in self._rows.batches(terms, weights=[name for each in used for name in each.columns]):
             for collector in collectors:
@@ -171,8 +185,8 @@ class _Answerer:
             case asked.ReplicateQuantiles(draws=draws):
                 selection, reweigh = self._selection(request), partial(self._reweigh, draws)
                 coefficients = draws.replicates.coefficients
-                tables = (selection.replicate_quantiles(p, coefficients, reweigh) for p in request.probabilities)
-                return np.stack([table[draws.groups.index, draws.replicate] for table in tables])
+                tables = selection.replicate_quantiles(request.probabilities, coefficients, reweigh)
+                return tables[:, draws.groups.index, draws.replicate]
         raise TypeError(f"unknown request {request!r}")
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
@@ -16,7 +17,7 @@ Loop = TypeVar("Loop", bound=Callable[..., Any])
 _STRIP = 4096  # rows whose terms stay in the first-level cache while two sets of columns use them
 
 
-def _compile(function: Loop) -> Loop:
+def compiled(function: Loop) -> Loop:
     # Not all of fastmath: NaN and infinity must reach the totals, where faulty weights are noticed.
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}}
     try:
@@ -84,7 +85,7 @@ def _add_scaled_definition(typing: Any, out: Any, start: Any, weights: Any, valu
 _add_scaled = intrinsic(_add_scaled_definition)
 
 
-@_compile
+@compiled
 def add_by_code(
     columns: tuple[Numbers, ...],
     first: Any,
@@ -111,17 +112,7 @@ def add_by_code(
             _add_scaled(out, start + 8, weights, _at(second, row))
 
 
-@_compile
-def add_many_by_code(columns: tuple[Numbers, ...], terms: Floats, codes: Integers, out: Floats) -> None:
-    """As `add_by_code`, for any number of terms."""
-    a, b, c, d, e, f, g, h = columns
-    for row in range(len(a)):
-        weights, start = (a[row], b[row], c[row], d[row], e[row], f[row], g[row], h[row]), codes[row] * len(terms)
-        for term in range(len(terms)):
-            _add_scaled(out, 8 * (start + term), weights, terms[term, row])
-
-
-@_compile
+@compiled
 def add_all(columns: tuple[Numbers, ...], used: int, first: Any, second: Any, out: Floats) -> None:
     """out[0, term, column] += the sum of columns[column] * term, for the first `used` of eight columns."""
     size = len(columns[0])
@@ -143,3 +134,43 @@ def add_all(columns: tuple[Numbers, ...], used: int, first: Any, second: Any, ou
             if second is not None:
                 for place, total in enumerate((a2, b2, c2, d2)):
                     out[0, 1, lane + place] += total
+
+
+@compiled
+def pair_totals(weights: Floats, gaps: Floats, ends: Integers, out: Floats) -> None:
+    """out[run, column] = twice the sum of each gap times the weights[value, column] up to it and those beyond it."""
+    start, width = 0, weights.shape[1]
+    total, below = np.zeros(width), np.zeros(width)
+    for run, stop in enumerate(ends):
+        sums = out[run]
+        for column in range(width):
+            total[column] = below[column] = 0.0
+        for value in range(start, stop):
+            for column in range(width):
+                total[column] += weights[value, column]
+        for value in range(start, stop):
+            for column in range(width):
+                below[column] += weights[value, column]
+                sums[column] += 2 * gaps[value] * below[column] * (total[column] - below[column])
+        start = stop
+
+
+@compiled
+def first_reaching(weights: Floats, lifts: Floats | None, ends: Integers, marks: Floats, out: Integers) -> None:
+    """out[column, run, mark] = the first bin at which a run's cumulative weight, with its lift, reaches a mark.
+
+    The marks are rising shares of the run's total. Any that is never reached gets the run's last bin.
+    """
+    start = 0
+    for run, stop in enumerate(ends):
+        for column in range(weights.shape[1]):
+            total, below, mark = 0.0, 0.0, 0
+            for place in range(start, stop):
+                total += weights[place, column]
+            for place in range(start, stop):
+                below += weights[place, column]
+                peak = below if lifts is None else below + lifts[place, column]
+                while mark < len(marks) and (peak >= marks[mark] * total or place == stop - 1):
+                    out[column, run, mark] = place
+                    mark += 1
+        start = stop

@@ -14,8 +14,6 @@ from replicate.generators.base import Deletions, GeneratedReplicates
 from replicate.totals.requests import Draws, PairAnswer
 from replicate.totals.terms import Term
 
-_LONG_RUN = 1000  # weights, from which a run is faster on its own, where it stays in the cache
-
 
 def _gaps(runs: Runs, values: Floats) -> Floats:
     """Give the gap from each value to the next in its run. Gaps keep a large common offset out of the sums."""
@@ -27,14 +25,18 @@ def _gaps(runs: Runs, values: Floats) -> Floats:
 
 def _pair_totals(runs: Runs, gaps: Floats, weights: Floats) -> Floats:
     """Sum over pairs by their gaps: a gap is crossed by every pair with one row at or below it and one above."""
-    if weights.size < _LONG_RUN * len(runs):
-        below = runs.cumulative(weights)
-        return 2 * runs.sum(gaps * below * (runs.repeat(runs.sum(weights)) - below))
-    totals = np.zeros((*weights.shape[:-1], len(runs)))
-    for run in np.flatnonzero(runs.lengths).tolist():
-        below = np.cumsum(weights[..., runs.span(run)], axis=-1)
-        totals[..., run] = (below * (below[..., -1:] - below)) @ (2 * gaps[runs.span(run)])
-    return totals
+    below = runs.cumulative(weights)
+    return 2 * runs.sum(gaps * below * (runs.repeat(runs.sum(weights)) - below))
+
+
+def _totals(runs: Runs, gaps: Floats, weights: Floats, is_large: bool) -> Floats:
+    if not is_large:
+        return _pair_totals(runs, gaps, weights)
+    from replicate.engines.local import loops
+
+    totals = np.zeros((len(runs), len(weights)))
+    loops.pair_totals(np.ascontiguousarray(weights.T), gaps, runs.starts + runs.lengths, totals)
+    return totals.T
 
 
 def _distances(runs: Runs, values: Floats, weights: Floats) -> Floats:
@@ -107,15 +109,18 @@ def pair_totals(
 ) -> PairAnswer:
     groups, distance = distribution.runs, _Distance(distribution)
     gaps = _gaps(groups, distribution.values)
-    full = _pair_totals(groups, gaps, distribution.weights)
     if draws is None:
-        return PairAnswer(full, distance, None)
+        return PairAnswer(_pair_totals(groups, gaps, distribution.weights), distance, None)
     bins, replicates = Bins(len(distribution.values), distance.children(), distribution.locate), draws.replicates
     if (
         isinstance(replicates, GeneratedReplicates)
         and isinstance(replicates.factors, Deletions)
         and not len(replicates.strata.phantoms)
     ):
+        full = _pair_totals(groups, gaps, distribution.weights)
         return PairAnswer(full, distance, _deletion_deviations(rows, bins, distance, replicates.factors, draws))
-    totals = np.concatenate([_pair_totals(groups, gaps, block.weights) for block in reweigh(draws, bins)])
-    return PairAnswer(full, distance, (totals - full)[draws.replicate, draws.groups.index])
+    parts, is_large = [], False
+    for block in reweigh(draws, bins):
+        parts.append(_totals(groups, gaps, block.weights, is_large := block.is_large))
+    (full,) = _totals(groups, gaps, distribution.weights[None], is_large)
+    return PairAnswer(full, distance, (np.concatenate(parts) - full)[draws.replicate, draws.groups.index])

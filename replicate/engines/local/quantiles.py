@@ -28,9 +28,13 @@ _MARGIN = 8  # standard errors of a share under simple random sampling
 Bracket = tuple[Integers, Integers]  # the first and the last range, for each group
 
 
+def _mark(probability: Floats | float) -> Floats:
+    """The share from which a probability is reached. Reaching 0 takes some weight."""
+    return np.maximum(probability - SHARE_TOLERANCE, SHARE_TOLERANCE / 100)
+
+
 def reaches(shares: Floats, probability: Floats | float) -> Flags:
-    """Whether cumulative shares reach a probability. Reaching 0 takes some weight."""
-    return shares >= np.maximum(probability - SHARE_TOLERANCE, SHARE_TOLERANCE / 100)
+    return shares >= _mark(probability)
 
 
 def _step_for(values: Floats) -> int:
@@ -192,9 +196,11 @@ class QuantileSearch:
             np.where(upper < 1, self.histogram.range_at(upper), self.histogram.bucket.ranges - 1),
         )
 
-    def _want(self, bracket: Bracket, groups: Flags) -> None:
+    def _within(self, bracket: Bracket, groups: Flags) -> Flags:
         ranges = np.arange(self.histogram.bucket.ranges)
-        wanted = (ranges >= bracket[0][:, None]) & (ranges <= bracket[1][:, None]) & groups[:, None]
+        return (ranges >= bracket[0][:, None]) & (ranges <= bracket[1][:, None]) & groups[:, None]
+
+    def _want(self, wanted: Flags) -> None:
         if (wanted & ~self._wanted).any():
             self._wanted, self._exact = self._wanted | wanted, None
 
@@ -206,7 +212,7 @@ class QuantileSearch:
         probabilities, groups = np.minimum(probabilities, 1), self._defined(probabilities)
         known = self._wanted[np.arange(len(groups)), self.histogram.range_at(probabilities)]
         if self._exact is None or not known[groups].all():
-            self._want(self._bracket(probabilities, self._margin(probabilities)), groups)
+            self._want(self._within(self._bracket(probabilities, self._margin(probabilities)), groups))
 
     def _collector(self) -> DistributionCollector:
         bucket, wanted = self.histogram.bucket, np.append(self._wanted, False)
@@ -251,74 +257,86 @@ class QuantileSearch:
         return result
 
     def replicate_quantiles(
-        self, probability: float, coefficients: Floats, reweigh: Callable[[Bins], Iterator[BinnedBlock]]
+        self, probabilities: Sequence[float], coefficients: Floats, reweigh: Callable[[Bins], Iterator[BinnedBlock]]
     ) -> Floats:
-        """Find the quantile as groups x replicates, with NaN where a replicate leaves a group no weight."""
+        """Find quantiles as probabilities x groups x replicates, with NaN where a group is left no weight."""
         require_room_for_replicates(self.rows, len(coefficients))
-        result = np.full((len(self._sizes), len(coefficients)), np.nan)
+        rising, places = np.unique(probabilities, return_inverse=True)
+        result = np.full((len(rising), len(self._sizes), len(coefficients)), np.nan)
         # The larger the coefficients, the less a replicate moves.
-        margin = self._margin(probability) / np.clip(np.sqrt(coefficients.sum()), 1, 4)
+        margins = self._margin(rising[:, None]) / np.clip(np.sqrt(coefficients.sum()), 1, 4)
         pending = self.histogram.totals > 0
         while pending.any():
-            bracket = self._bracket(probability, margin)
-            self._want(bracket, pending)
+            within = np.zeros_like(self._wanted)
+            for probability, margin in zip(rising, margins, strict=True):
+                within |= self._within(self._bracket(probability, margin), pending)
+            self._want(within)
             groups = np.flatnonzero(pending)
-            bins, missed = _BracketBins(self.histogram, self.exact, groups, bracket), np.zeros(len(groups), dtype=bool)
+            bins, missed = _BracketBins(self.histogram, self.exact, groups, within), np.zeros(margins.shape, dtype=bool)
             for block in reweigh(bins.bins):
-                values, outside = bins.solve(block, probability)
-                result[groups, block.replicates.start : block.replicates.stop] = values.T
-                missed |= outside
-            pending[groups] = missed & (margin[groups] < 1)
-            margin *= 4
-        return result
+                values, outside = bins.solve(block, rising)
+                result[:, groups, block.replicates.start : block.replicates.stop] = values.T
+                missed[:, groups] |= outside.T
+            pending = (missed & (margins < 1)).any(axis=0)
+            margins = np.where(missed, 4 * margins, margins)
+        return result[places]
+
+
+def _first_reaching(block: BinnedBlock, lifts: Floats | None, runs: Runs, marks: Floats) -> Integers:
+    """As the compiled loop of that name, for weights and lifts that are replicates x bins."""
+    weights, ends = block.weights, runs.starts + runs.lengths
+    first = np.empty((len(weights), len(runs), len(marks)), dtype=np.intp)
+    if block.is_large:
+        from replicate.engines.local import loops
+
+        loops.first_reaching(
+            np.ascontiguousarray(weights.T), None if lifts is None else lifts.T.copy(), ends, marks, first
+        )
+        return first
+    peaks = runs.cumulative(weights) if lifts is None else runs.cumulative(weights) + lifts
+    reached = np.searchsorted(marks, np.nan_to_num(peaks / runs.repeat(runs.sum(weights))), side="right")
+    reached[:, ends - 1] = len(marks)
+    # With each run's counts above those of the runs before it, one search serves them all.
+    offsets = np.arange(first[..., 0].size).reshape(first.shape[:2]) * (len(marks) + 1)
+    most = np.maximum.accumulate((reached + runs.repeat(offsets)).ravel())
+    first[:] = np.searchsorted(most, offsets[..., None] + np.arange(len(marks)), side="right") % weights.shape[1]
+    return first
 
 
 class _BracketBins:
-    """For each of some groups, the bins: below the bracket, each value in it, above it."""
+    """For each of some groups, a bin for each value within its brackets, and one for each stretch outside them."""
 
-    def __init__(self, histogram: Histogram, exact: Distribution, groups: Integers, bracket: Bracket) -> None:
+    def __init__(self, histogram: Histogram, exact: Distribution, groups: Integers, within: Flags) -> None:
         self._bucket, self._exact, self._totals = histogram.bucket, exact, histogram.totals[groups]
-        first, last = (end[groups] for end in bracket)
-        ends, offsets = exact.runs.starts + exact.runs.lengths, groups * self._bucket.ranges
-        self._low, self._high = exact.runs.starts[offsets + first], ends[offsets + last] - 1
-        self._runs = runs = Runs(self._high - self._low + 3)
-        count, ranges = int(runs.lengths.sum()), np.arange(self._bucket.ranges)
-        table = np.full(histogram.weights.shape, count)
-        table[groups] = np.where(ranges < first[:, None], runs.starts[:, None], -1)
-        table[groups] = np.where(ranges > last[:, None], (runs.starts + runs.lengths - 1)[:, None], table[groups])
-        self._bin_of_bucket = np.append(table, count)  # -1 within a bracket, where the value decides
-        self._shift = np.zeros(len(table), dtype=np.intp)  # from a value's position to its bin
-        self._shift[groups] = runs.starts + 1 - self._low
-        self.bins = Bins(count, [self._bucket], self._bin_of_rows, runs.starts)
+        # A range outside the brackets begins a new bin unless it follows another.
+        begins = np.zeros_like(within)
+        begins[groups] = ~within[groups] & np.pad(within[groups, :-1], ((0, 0), (1, 0)), constant_values=True)
+        sizes = np.where(within, exact.runs.lengths.reshape(within.shape), begins)
+        self._runs, ends = Runs(sizes[groups].sum(axis=1)), np.cumsum(sizes)
+        count, is_used = int(ends[-1]), np.isin(np.arange(len(within)), groups).repeat(within.shape[1])
+        self._bin_of_bucket = np.append(np.where(is_used, ends - 1, count), count)
+        is_own = exact.runs.repeat(within.ravel())
+        own = exact.runs.repeat(ends - sizes.ravel()) + exact.runs.position
+        self._bin_of_value = np.where(is_own, own, exact.runs.repeat(self._bin_of_bucket[:-1]))
+        self._values = np.full(count, np.nan)  # which stays NaN for a stretch
+        self._values[own[is_own]] = exact.values[is_own]
+        self.bins = Bins(count, [self._bucket], self._bin_of_rows, ends[begins.ravel()] - 1)
 
     def _bin_of_rows(self, batch: Batch) -> Integers:
-        buckets = batch.value(self._bucket)
-        codes: Integers = self._bin_of_bucket.take(buckets)
-        rows = np.flatnonzero(codes < 0)
-        positions = self._exact.positions(buckets[rows], batch.value(self._bucket.value)[rows])
+        codes: Integers = self._bin_of_bucket.take(batch.value(self._bucket))
+        rows, positions = self._exact.rows_in(batch)
         require_unchanged(positions.max(initial=-1) < len(self._exact.values))
-        codes[rows] = positions + self._shift[buckets[rows] // self._bucket.ranges]
+        codes[rows] = self._bin_of_value[positions]
         return codes
 
-    def solve(self, block: BinnedBlock, probability: float) -> tuple[Floats, Flags]:
-        """The quantiles (replicates x groups), and which groups need a wider bracket."""
-        runs = self._runs
-        totals = runs.sum(block.weights)
-        defined = totals > 1e-11 * self._totals
-        # As shares, each run sums to 1 or to 0. Taking that off again keeps the running sum small, and so exact.
-        shares = block.weights * runs.repeat(np.where(defined, 1 / totals, 0))
-        shares[:, runs.starts[1:]] -= defined[:, :-1]
-        reached = reaches(np.cumsum(shares, axis=1, out=shares), probability)
-        reached[:, runs.starts + runs.lengths - 1] = True
-        # The first bin of each run that is reached, from the places where reaching begins.
-        begins = reached.copy()
-        begins[:, 1:] &= ~reached[:, :-1]
-        begins[:, runs.starts] = reached[:, runs.starts]
-        places, starts = np.flatnonzero(begins), runs.starts + reached.shape[1] * np.arange(len(reached))[:, None]
-        first = places[np.searchsorted(places, starts)] - starts
-        missed = (first == 0) | (first == runs.lengths - 1)
+    def solve(self, block: BinnedBlock, probabilities: Floats) -> tuple[Floats, Flags]:
+        """The quantiles (replicates x groups x probabilities), and which of the last two need wider brackets."""
+        lifts = None
         if block.negative is not None:
-            # With negative weights the cumulative weight can reach its mark below the bracket and fall back.
-            missed |= reaches((block.weights[:, runs.starts] - block.negative) / totals, probability)
-        values = self._exact.values[np.clip(self._low + first - 1, self._low, self._high)]
-        return np.where(defined & ~missed, values, np.nan), (defined & missed).any(axis=0)
+            # With negative weights the cumulative weight can reach its mark inside a stretch and fall back.
+            lifts = np.zeros(block.weights.shape)
+            lifts[:, self.bins.watched] = -block.negative
+        values = self._values[_first_reaching(block, lifts, self._runs, _mark(probabilities))]
+        totals = np.add.reduceat(block.weights.T, self._runs.starts).T
+        defined = (totals > 1e-11 * self._totals)[:, :, None]
+        return np.where(defined, values, np.nan), (defined & np.isnan(values)).any(axis=0)

@@ -11,6 +11,7 @@ import polars as pl
 from replicate import limits
 from replicate.arrays import Flags, Floats, Integers, Numbers, Runs, count_by, stable_order
 from replicate.columns.keys import KeyFinder, Keys, key_column, with_nulls_for_nan
+from replicate.columns.numbers import as_numbers
 from replicate.design.units import Units
 from replicate.engines.checks import checked_numbers, checked_weights
 from replicate.expressions.compiled import as_sql, translate
@@ -34,6 +35,10 @@ def _days(column: pl.Series) -> Floats:
     return column.alias("ticks").to_physical().cast(pl.Float64).to_numpy() / ticks
 
 
+def _has_no_nan(dtype: pl.DataType) -> bool:
+    return dtype.is_integer() or terms.has_days(dtype)
+
+
 class Batch:
     """Some rows of a pass. Those outside the call's `where` have codes one past the last group and the last cell."""
 
@@ -41,6 +46,8 @@ class Batch:
         self.rows, self.frame, self.offset, self.size = rows, frame, offset, frame.height
         self.known: dict[Term, Any] = {terms.ONE: True}
         self._members: dict[Term, tuple[Integers | None, Runs]] = {}
+        self._latest: tuple[Term, Integers] | None = None
+        self._stored: dict[str, tuple[Numbers, Term | None]] = {}
 
     def value(self, term: Term) -> Any:
         """The term in each row, or one scalar for all rows. A domain that holds everywhere is the scalar True."""
@@ -51,19 +58,33 @@ class Batch:
         self.known[term] = value = self._read(term)
         return value
 
+    def stored(self, name: str) -> tuple[Numbers, Term | None]:
+        """A column's numbers in their own type. Missing integers are 0, and the term then tells which are present."""
+        if name not in self._stored:
+            column = self.frame.get_column(name)
+            if column.dtype.is_integer() and column.has_nulls():
+                self._stored[name] = as_numbers(column.alias("numbers").fill_null(0)), terms.HasNumber(name)
+            else:
+                self._stored[name] = checked_numbers(self.rows.source, self.frame, name), None
+        return self._stored[name]
+
     def _read(self, term: Term) -> Any:
         match term:
-            case terms.Number(name):
+            case terms.Number(name) if self.frame.get_column(name).dtype.is_integer():
                 return checked_numbers(self.rows.source, self.frame, name).astype(np.float64, copy=False)
+            case terms.Number(name):
+                return self.stored(name)[0].astype(np.float64, copy=False)
             case terms.Days(name):
                 return _days(self.frame.get_column(name))
-            case terms.HasNumber(name) if terms.has_days(self.frame.get_column(name).dtype):
+            case terms.HasNumber(name) if _has_no_nan(self.frame.get_column(name).dtype):
                 return self.value(terms.HasValue(name))
             case terms.TypedNumber(name):
                 return key_column(self.frame, name).cast(pl.Float64).to_numpy()
             case terms.HasNumber(name):
-                values = self.value(terms.Number(name))
+                values = self.stored(name)[0]
                 return ~np.isnan(values) if self.size and np.isnan(values.min()) else True
+            case terms.HasValue(name) if self.frame.get_column(name).dtype.is_float():
+                return self.value(terms.HasNumber(name))
             case terms.HasValue(name):
                 column = with_nulls_for_nan(self.frame, name)
                 return column.is_not_null().to_numpy() if column.has_nulls() else True
@@ -96,6 +117,16 @@ class Batch:
         flags: Flags = self.value(domain & self.rows.within)
         return flags if np.ndim(flags) else None
 
+    def count(self, domain: Term) -> int:
+        flags = self.selected(domain)
+        return self.size if flags is None else int(np.count_nonzero(flags))
+
+    def groups_in(self, domain: Term) -> Integers:
+        """Each row's group, or one past the last if it is outside the domain. The latest domain's are kept."""
+        if self._latest is None or self._latest[0] != domain:
+            self._latest = domain, self.restrict(self.group, domain, self.rows.group_count)
+        return self._latest[1]
+
     def restrict(self, codes: Integers, domain: Term, outside: int) -> Integers:
         flags = self.selected(domain)
         return codes if flags is None else np.where(flags, codes, outside)
@@ -114,7 +145,7 @@ class Batch:
                 order = None if flags is None else np.flatnonzero(flags)
                 self._members[domain] = order, Runs(np.array([self.size if order is None else len(order)]))
             else:
-                codes = self.restrict(self.group, domain, count)
+                codes = self.groups_in(domain)
                 self._members[domain] = stable_order(codes, count + 1), Runs(count_by(codes, count))
         return self._members[domain]
 
@@ -200,6 +231,8 @@ class LocalRows:
             self.within, self._keep = ONE, self._expression(where)
             self._keep_sql = as_sql(self._keep, source)
         self._resident: list[Batch] = []
+        # As many rows as a pass is known to have. It tells whether compiled code will repay its loading.
+        self.at_least = 0 if source.frame is None else source.frame.height
         self.groups = self._find_groups() if by else None
 
     def _find_groups(self) -> Keys:
@@ -297,4 +330,5 @@ class LocalRows:
             batch = Batch(self, frame, offset)
             batch.known.update({condition: frame.get_column(name).to_numpy() for condition, name in names.items()})
             offset += frame.height
+            self.at_least = max(self.at_least, offset)
             yield batch

@@ -12,7 +12,8 @@ from replicate.arrays import Flags, Floats, Integers, Numbers, blocks, sum_by
 from replicate.columns.keys import require_unchanged
 from replicate.design.supplied import SuppliedReplicates
 from replicate.engines.checks import check_replicate_columns, check_replicate_scale, weights_or_nan
-from replicate.engines.local.accumulator import Accumulator, Factors, in_threads
+from replicate.engines.local import accumulator
+from replicate.engines.local.accumulator import LANES, Accumulator, Factors, in_threads
 from replicate.engines.local.rows import Batch, LocalRows
 from replicate.generators.base import Deletions, GeneratedReplicates
 from replicate.totals.program import Known, Program, grid_size, place_in_grid
@@ -34,6 +35,12 @@ class ReplicateWeights:
         self.columns = self.base.columns if isinstance(self.base, SuppliedReplicates) else ()
         self.terms: Sequence[Term] = [replicates.factor] if isinstance(replicates, AdjustedReplicates) else []
         self.factor = Program(self.terms)
+
+    @cached_property
+    def generated_factors(self) -> Floats:
+        """All the factors of generated replicates, as replicates x the units that carry them."""
+        assert isinstance(self.base, GeneratedReplicates)
+        return self.base.take(np.arange(self.base.carriers), range(self.count)).T
 
     def check_scale(self, batch: Batch, names: Sequence[str]) -> None:
         if not self._scale_checked and isinstance(self.base, SuppliedReplicates):
@@ -90,18 +97,22 @@ class BatchWeights:
 
 
 class SuppliedTotals:
-    """Totals by code for a block of replicates, and for the main weight after them."""
+    """Totals by code for a block of replicates, and usually for the main weight after them."""
 
-    def __init__(self, weights: ReplicateWeights, block: range, terms: int, size: int) -> None:
+    def __init__(
+        self, weights: ReplicateWeights, block: range, terms: int, size: int, *, with_main: bool = True
+    ) -> None:
         self._weights, self._block, self._names = weights, block, weights.columns[block.start : block.stop]
-        self._accumulator = Accumulator(terms, size, len(block) + 1)
+        enough = accumulator.compiled_from(terms * size, is_streamed=weights.rows.source.frame is None)
+        self._accumulator = Accumulator(terms, size, len(block) + with_main, enough * len(block) / weights.count)
+        self._mains = int(with_main)
         self._levels = [each for each in Known.wanted(weights.factor) if isinstance(each, Coded)]
 
     def add(
         self, batch: Batch, terms: Sequence[Floats | None], codes: Integers | None, negative: Flags | None = None
     ) -> None:
         base, main, factors = self._weights.base, batch.weight, None
-        if not isinstance(base, SuppliedReplicates) or (self._weights.terms and self._table is None):
+        if not isinstance(base, SuppliedReplicates) or self.computes_weights:
             return self._add_computed(batch, terms, codes, negative)
         self._weights.check_scale(batch, self._names)
         if self._table is not None:
@@ -110,7 +121,14 @@ class SuppliedTotals:
             declared = batch.declared_weight
             terms = [declared.astype(np.float64) if term is None else declared * term for term in terms]
             main = np.full(batch.size, batch.value(batch.rows.factor), dtype=np.float64)
-        self._accumulator.add([*map(batch.frame.get_column, self._names), main], terms, codes, negative, factors)
+        self._accumulator.add(
+            [*map(batch.frame.get_column, self._names), *[main][: self._mains]], terms, codes, negative, factors
+        )
+
+    @property
+    def computes_weights(self) -> bool:
+        """Whether each weight has to be computed, since it is neither in a column nor that times a cell's factor."""
+        return not self._weights.columns or bool(self._weights.terms and self._table is None)
 
     @cached_property
     def _table(self) -> Floats | None:
@@ -137,18 +155,27 @@ class SuppliedTotals:
 
             in_threads(compute, len(parts))
             self._accumulator.add(
-                [*(part[place] for part in found for place in range(len(part))), batch.weight[rows]],
+                [*(part[place] for part in found for place in range(len(part))), *[batch.weight[rows]][: self._mains]],
                 [None if term is None else term[rows] for term in terms],
                 None if codes is None else codes[rows],
                 None if negative is None else negative[rows],
             )
+
+    def in_parts(self) -> Iterator[tuple[slice, Floats, bool]]:
+        """For one term: some of the replicates, their totals as codes x replicates, and whether those are large."""
+        for own, totals in self._accumulator.in_parts():
+            if not np.isfinite(totals.sum()):
+                check_replicate_columns(self._weights.rows.source, self._names[own])
+            yield own, totals[:-1], self._accumulator.is_compiled
 
     def result(self, others: Floats | None = None) -> tuple[Floats, Floats]:
         """The main weight's totals (terms x codes) and the replicates' (terms x codes x replicates).
 
         `others` are the totals of any batches that were summed elsewhere.
         """
-        totals = self._accumulator.result() if others is None else self._accumulator.result() + others
+        totals = self._accumulator.result() if others is None else others
+        if others is not None and not self._accumulator.is_empty:
+            totals = others + self._accumulator.result()
         finite = np.isfinite(totals.sum(axis=(0, 1)))
         check_replicate_columns(
             self._weights.rows.source, [name for name, fine in zip(self._names, finite, strict=False) if not fine]
@@ -169,6 +196,7 @@ class BinnedBlock:
     replicates: range
     weights: Floats  # replicates x bins
     negative: Floats | None  # replicates x watched bins, if there are such bins and any negative weight
+    is_large: bool  # whether all the blocks together repay compiled loops
 
 
 def weights_by_psu(rows: LocalRows, bins: Bins, carriers: Integers | None = None) -> Any:
@@ -218,14 +246,16 @@ def _generated(rows: LocalRows, replicates: GeneratedReplicates, bins: Bins) -> 
         below_zero = None
         if bins.watched is not None and factors.min() < 0:
             below_zero = (weights[bins.watched] @ np.minimum(factors, 0)).T
-        yield BinnedBlock(block, np.ascontiguousarray((weights @ factors).T), below_zero)
+        is_large = bins.count * count >= accumulator.COMPILED_FROM
+        yield BinnedBlock(block, (weights @ factors).T, below_zero, is_large)
 
 
 def _supplied(weights: ReplicateWeights, bins: Bins) -> Iterator[BinnedBlock]:
     rows = weights.rows
     known: Numbers | None = None  # each row's bin, kept where many passes see the rows in one order
-    for block in blocks(weights.count, 2 * bins.count):
-        totals, below_zero, found = SuppliedTotals(weights, block, 1, bins.count), None, []
+    for lanes in blocks(-(-weights.count // LANES), 2 * LANES * bins.count):
+        block = range(weights.count)[LANES * lanes.start : LANES * lanes.stop]
+        totals, below_zero, found = SuppliedTotals(weights, block, 1, bins.count, with_main=False), None, []
         terms = [*weights.terms, *(bins.terms if known is None else ())]
         for batch in rows.batches(terms, weights=weights.columns[block.start : block.stop]):
             codes = bins.of(batch) if known is None else known[batch.offset :][: batch.size].astype(np.intp)
@@ -238,7 +268,8 @@ def _supplied(weights: ReplicateWeights, bins: Bins) -> Iterator[BinnedBlock]:
                 part = _negative_part(weights, block, batch, np.flatnonzero(negative), codes, bins.watched)
                 below_zero = part if below_zero is None else below_zero + part
         known = np.concatenate(found) if found else known
-        yield BinnedBlock(block, totals.result()[1][0].T, below_zero)
+        for own, by_bin, is_large in totals.in_parts():
+            yield BinnedBlock(block[own], by_bin.T, None if below_zero is None else below_zero[own], is_large)
 
 
 def _negative_part(
