@@ -102,7 +102,8 @@ def command_reference():
     parts = []
     for opening, groups in commands:
         common = [title for title, options in groups if shared.get(title) == options]
-        parts.append(opening.replace("```console", "```sh"))
+        # Under python -m, cyclopts puts the running module into the line of usage.
+        parts.append(re.sub(r"```console\n(replicate \w+)(?: -m \S+)?", r"```sh\n\1", opening))
         parts += [f"**{title}**\n\n{options}" for title, options in groups if title not in common]
         if common:
             links = ", ".join(f"[{title}](#{title.lower().replace(' ', '-')})" for title in common)

@@ -46,6 +46,13 @@ def link_pages(app, what, name, value, options, lines):
     lines[:] = [re.sub(r"\bdocs/([\w/-]+)\.md\b", r":doc:`/\1`", line) for line in lines]
 
 
+def set_dashes(app, doctree):
+    """Sphinx parts a parameter from its text by two hyphens, and counts on smart quotes to make them a dash."""
+    for text in list(doctree.findall(nodes.Text)):
+        if text == " -- ":
+            text.parent.replace(text, nodes.Text(" \N{EN DASH} "))
+
+
 def mathml(node, display):
     markup = convert(node.astext(), display=display)
     # The converter passes on a command that it does not know.
@@ -69,3 +76,4 @@ def setup(app):
     app.connect("builder-inited", write_api)
     app.connect("source-read", complete)
     app.connect("autodoc-process-docstring", link_pages)
+    app.connect("doctree-read", set_dashes)

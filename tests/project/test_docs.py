@@ -130,6 +130,12 @@ def test_links_to_the_manual_from_elsewhere_resolve():
                 assert not anchor or anchor in anchors(DOCS / name), f"{path} names {name}#{anchor}"
 
 
+def test_a_displayed_formula_is_a_paragraph_of_its_own():
+    parts = [part.strip() for page in PAGES for part in prose(page).split("\n\n") if "$$" in part]
+    assert parts
+    assert [part for part in parts if not re.fullmatch(r"\$\$[^$]+\$\$", part)] == []
+
+
 def test_the_start_and_task_pages_are_short():
     assert 0 < sum(len(page.read_text(encoding="utf-8").split()) for page in FIRST_PAGES) < 12_000
 
@@ -162,6 +168,7 @@ def test_the_generated_api_has_the_members_of_classes():
     assert "automethod:: contrast" not in published
 
 
+@pytest.mark.slow
 def test_the_generated_command_reference_has_every_option(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     chapters = dict(re.findall(r"^###? (.+)\n((?:(?!##).*\n)*)", listings.command_reference(), re.MULTILINE))
@@ -169,6 +176,7 @@ def test_the_generated_command_reference_has_every_option(capsys, monkeypatch):
     assert "estimate" in names
     for name in names:
         chapter = chapters[f"replicate {name}"]
+        assert " -m " not in chapter
         text = chapter + "".join(chapters[title] for title in re.findall(r"\[([^]]+)\]\(#", chapter))
         assert main([name, "--help"]) == 0
         assert set(OPTION.findall(capsys.readouterr().out)) - set(OPTION.findall(text)) == set()
