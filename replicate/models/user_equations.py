@@ -370,7 +370,7 @@ def nonlinear(
         mean: It is given some rows as a Polars frame and the parameters, and gives each row's mean.
         start: A number for each parameter, in a list or by name.
         columns: Any columns that `mean` reads beyond those of the formula.
-        form: "stratified" gives Kott's variance (6), and "unstratified" his (5), which ignores the strata.
+        form: "stratified" gives the design's variance. "unstratified" sums squared PSU totals, ignoring strata.
 
     Returns:
         A statistic with one term for each parameter.

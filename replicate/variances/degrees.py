@@ -158,7 +158,7 @@ def effective_df(
     weights: Sequence[float] | Floats | None = None,
     variances: Sequence[float] | Floats | None = None,
 ) -> float:
-    """Satterthwaite's degrees of freedom for the variance of a stratified mean, as in Fuller (1984, section 3).
+    """Satterthwaite's degrees of freedom for the variance of a stratified mean, as in Fuller (1984).
 
     For estimates from data, see `Estimates.satterthwaite`.
 
