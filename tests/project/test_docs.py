@@ -28,7 +28,7 @@ FIRST_PAGES = [*DOCS.glob("start/*.md"), *DOCS.glob("tasks/*.md")]
 OPTION = re.compile(r"--[a-z][a-z-]+")
 FENCE = re.compile(r"^(?P<indent> *)```(?P<language>\w*)\n(?P<body>.*?)^(?P=indent)```$", re.DOTALL | re.MULTILINE)
 EXEMPTION = re.compile(r"<!-- not run: \S.* -->\n\Z")
-SETUP_COMMANDS = re.compile(r"pip3?|make|git|python[0-9.]*|pytest|cd|source")
+SETUP_COMMANDS = re.compile(r"pip3?|uv|make|git|python[0-9.]*|pytest|cd|source")
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
@@ -111,7 +111,7 @@ def broken_links(page):
 @each_page
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     # The pages that a new user follows must work in an empty folder.
-    if page not in FIRST_PAGES:
+    if page not in (ROOT / "README.md", *FIRST_PAGES):
         shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     check_examples(page.read_text(encoding="utf-8"), str(page))
@@ -202,3 +202,7 @@ def test_a_broken_link_is_noticed(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("# Fay's test\n[a](#fays-test) [b](page.md#wald) [c](absent.md) [d](https://example.org)\n")
     assert list(broken_links(page)) == ["page.md#wald", "absent.md"]
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {rp.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
