@@ -73,6 +73,17 @@ def _verbs(subject: object) -> list[str]:
     )
 
 
+def _misfit(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> str | None:
+    """Say which arguments a function has, if those given do not fit them. Python's own message is for programmers."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*arguments, **keywords)
+    except TypeError:
+        names = [f"{name}=" if each.kind == each.KEYWORD_ONLY else name for name, each in signature.parameters.items()]
+        return f"its arguments do not fit {function.__name__}({', '.join(names)})"
+    return None
+
+
 def _shortened(text: str) -> str:
     return text if len(text) <= _QUOTED else f"{text[:_QUOTED]}..."
 
@@ -256,7 +267,7 @@ class _Reader:
         try:
             return function(*arguments, **keywords)
         except TypeError as error:
-            raise self._refusal(_shortened(first_line(error))) from error
+            raise self._refusal(_shortened(_misfit(function, arguments, keywords) or first_line(error))) from error
 
 
 class _Distributions(_Reader):

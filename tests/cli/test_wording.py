@@ -201,6 +201,7 @@ HOMES = "homes.csv --weight weight --strata stratum --psu psu"
         (f"estimate {HOMES} 'mean(income)' --join titled.csv --on id", '--join "FILE;header_line=2"'),
         (f"estimate {HOMES} 'mean(income)' --cluster psu", "Did you mean --psu?"),
         (f"estimate {HOMES} 'mean(income)' --by region tenure", "--by sex,race"),
+        (f"estimate {HOMES} 'mean(income, weights=w)'", "do not fit mean(x). Write"),
         (f"sql {HOMES} 'mean(income)'", "Pass it as --from."),
         (f"weighting {HOMES}", "with --adjust."),
         ("inspect acs.csv", "List the right ones in --replicates."),

@@ -265,7 +265,7 @@ def test_the_commands_give_what_the_library_gives(command):
         (f"{MEANS} --then 'write(file)'", "not one method"),
         (f"{MEANS} --then 'wald(C(kind))'", "goes in quotes"),
         (f"{MEANS} --then fitted", "follows wls"),
-        (f"{MEANS} --then 'simultaneous(size=2)'", "unexpected keyword"),
+        (f"{MEANS} --then 'simultaneous(size=2)'", "fit simultaneous(method, scale="),
         (f"{PUBLISHED} 'independence(a, b)' --then wald", "not tests"),
         ("published cells.csv --covariance cells.csv", "no header"),
         ("published cells.csv --by a --n 1=50,2=x", "--n takes"),
