@@ -17,6 +17,7 @@ from replicate.io.inputs import open_source
 from replicate.io.plan import Plan
 from replicate.io.source import Source, closing_reads
 from replicate.results.base import Result
+from replicate.survey.entry import entry_point
 from replicate.survey.setup import snapshot
 from replicate.survey.survey import Survey
 
@@ -104,6 +105,7 @@ def _advice(source: Source, fitting: list[str], misses: list[str]) -> str:
     return f"Presets that fit the columns: {titles}. Names alone prove nothing, so check the survey and its year."
 
 
+@entry_point
 @closing_reads()
 def inspect(data: Any) -> Inspection:
     """Look for weights by their names, and for the presets that fit. It applies none.

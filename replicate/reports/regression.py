@@ -19,6 +19,7 @@ from replicate.results.finished import SHOWN_WITH, FinishedTable, Record
 from replicate.statistics.meaning import FactorLevel, Meaning
 from replicate.statistics.notes import RowNote, in_words
 from replicate.statistics.outcome import are_model_terms
+from replicate.survey.entry import entry_point
 
 _NUMBERS = ("estimate", "se", "ci_low", "ci_high", "p_value")
 _SCHEMA = {"model": pl.String, "term": pl.String, "label": pl.String, "reference": pl.Boolean, "measure": pl.String}
@@ -167,6 +168,7 @@ def _decimals(records: Sequence[Record], is_ratio: bool) -> int:
     return max(2, decimals_for(errors, 1)) if is_ratio else decimals_for(errors, 2)
 
 
+@entry_point
 def regression_table(
     *results: Estimates,
     names: Sequence[str] | None = None,

@@ -42,6 +42,7 @@ from replicate.statistics.proportion import proportion
 from replicate.statistics.quantile import quantile
 from replicate.survey.battery import recommended_tests
 from replicate.survey.call import listed_groups
+from replicate.survey.entry import entry_point
 from replicate.survey.survey import Survey
 
 _WORDS = {
@@ -301,6 +302,7 @@ def _digits(digits: object, names: Sequence[str]) -> dict[str, Any]:
     return dict(zip(actual, given.values(), strict=True))
 
 
+@entry_point
 def summary_table(
     survey: Survey,
     variables: str | Sequence[str | Bands | tuple[str | Bands, Summary]] | Mapping[str, Summary | None],

@@ -31,6 +31,7 @@ from replicate.statistics.outcome import Outcome
 from replicate.statistics.proportion import Proportion
 from replicate.statistics.scope import Scope
 from replicate.survey.call import listed_groups
+from replicate.survey.entry import entry_point
 from replicate.survey.survey import Groups, Survey
 from replicate.totals.requests import Task
 
@@ -232,6 +233,7 @@ def _within_levels(shares: list[_Share], given: int) -> list[_Share]:
     return found
 
 
+@entry_point
 def two_way(
     survey: Survey,
     rows: str,

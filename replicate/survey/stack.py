@@ -27,6 +27,7 @@ from replicate.generators.jackknife import jackknife
 from replicate.io.plan import unused_name
 from replicate.io.source import Source, closing_reads
 from replicate.io.stacked import StackedSource
+from replicate.survey.entry import entry_point
 from replicate.survey.sample_rows import Additions, SampleRows
 from replicate.survey.samples import Sampler
 from replicate.survey.setup import UNASKED_REPLICATES, Setup
@@ -368,6 +369,7 @@ def _stacked(parts: Sequence[_Part], stacked: Stack) -> Setup:
     return Setup(as_declared(source, declaration), declaration, Sampler())
 
 
+@entry_point
 @closing_reads()
 def stack(
     surveys: Mapping[Label, Survey],

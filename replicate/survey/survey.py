@@ -226,6 +226,7 @@ class Survey:
         """
         return self._with(self._setup.with_steps(steps))
 
+    @entry_point
     def second_phase(self, included: str, strata: Names = None) -> "Survey":
         """The survey of a subsample that was drawn from these rows at random, within strata.
 
@@ -247,6 +248,7 @@ class Survey:
         """
         return self.adjust(SecondPhase.of(included, strata))
 
+    @entry_point
     def with_columns(self, /, **named: Expression | Bands) -> "Survey":
         """The survey with more columns, each given as SQL text, as `bands` or as a Polars expression.
 
@@ -282,6 +284,7 @@ class Survey:
         source, declaration = derive(source, declaration, named)
         return self._with(replace(self._setup, source=source, declaration=declaration))
 
+    @entry_point
     def with_labels(self, /, **columns: Mapping[Any, str] | str) -> "Survey":
         """The survey with labels for some columns' codes, or with titles for the columns.
 
@@ -302,6 +305,7 @@ class Survey:
         source = labelled(self._source, self._declaration.plausible, columns)
         return self._with(replace(self._setup, source=source))
 
+    @entry_point
     @closing_reads()
     def join(
         self, data: Any, *, on: str | Sequence[str] | Mapping[str, str], weight: Expression | None = None
@@ -332,6 +336,7 @@ class Survey:
             changed._given = self._given | {"weight": declaration.weight}
         return changed
 
+    @entry_point
     @closing_reads()
     def join_replicates(
         self,
@@ -566,6 +571,7 @@ class Survey:
             return runner.tests(hypothesis, chosen)
         return runner.estimates(deff=deff, precision=precision, overall=overall)
 
+    @entry_point
     def sql(
         self,
         *statistics: Statistic,
@@ -607,6 +613,7 @@ class Survey:
                 self._setup, Call(self._source, self._declaration, statistics, by, where), dialect, table, dbt
             )
 
+    @entry_point
     def to_polars(self) -> pl.DataFrame:
         """The data with its finished replicate weights, as the columns repw1 to repwR.
 
@@ -624,6 +631,7 @@ class Survey:
         with self._setup.snapshot():
             return self._setup.materializer(self._source.fetched()).to_polars()
 
+    @entry_point
     def write(self, destination: str | os.PathLike[str] | Table, *, overwrite: bool = False) -> None:
         """Write the data, its replicate weights and their description to Parquet, CSV, Stata, SPSS or a table.
 

@@ -1,6 +1,7 @@
 """A slip is answered where it was made, in the words of the place."""
 
 import traceback
+from functools import partial
 
 import polars as pl
 import pytest
@@ -26,10 +27,21 @@ def test_plausible_values_are_suggested_together():
 
 
 @pytest.mark.parametrize("is_whole", [False, True])
-def test_a_refusal_points_at_the_users_line(monkeypatch, is_whole):
+@pytest.mark.parametrize(
+    ("function", "arguments"),
+    [
+        (rp.Survey.estimate, [rp.mean("group")]),
+        (partial(rp.Survey.with_columns, a="x +"), []),
+        (rp.Survey.write, ["a.unknown"]),
+        (rp.Survey.sql, [rp.mean("y")]),
+        (partial(rp.Survey.join, on="id"), ["absent.csv"]),
+        (rp.summary_table, [["absent"]]),
+    ],
+)
+def test_a_refusal_points_at_the_users_line(monkeypatch, function, arguments, is_whole):
     monkeypatch.setenv("REPLICATE_TRACEBACK", "1" if is_whole else "")
     with pytest.raises(rp.ReplicateError) as caught:
-        rp.Survey(DATA, **DESIGN).estimate(rp.mean("group"))
+        function(rp.Survey(DATA, **DESIGN), *arguments)
     frames = traceback.extract_tb(caught.value.__traceback__)
     assert frames[0].filename == __file__
     assert (len(frames) > 2) == is_whole
