@@ -32,6 +32,7 @@ MissingWeights = Literal["error", "zero"]
 NegativeWeights = Literal["error", "keep"]
 Lonely = Literal["error", "certainty", "center", "average", "collapse"]
 PpsMethod = Literal["brewer", "hartley-rao", "poisson"]
+SamplerPps = Literal["joint", "brewer", "hartley-rao"]
 ReplicateMethod = Literal["brr", "jk1", "jk2", "jkn", "sdr", "bootstrap"]
 SamplingVariance = Literal["mean", "first"]
 

@@ -18,7 +18,7 @@ from replicate.io.source import Source
 
 @dataclass(frozen=True, eq=False)
 class Factors(ABC):
-    method: str  # as `Survey` would take it for the same weights, supplied
+    method: str | None  # as `Survey` would take it for the same weights, supplied; None if only `scale` describes them
     coefficients: Floats
 
     @abstractmethod
@@ -113,9 +113,20 @@ def require_variation(varies: bool) -> None:
         )
 
 
-def first_stage_caveat(label: str, units: Units) -> Iterator[str]:
-    """`label` is a generator's call, which is all that written weights keep of it."""
-    if label.startswith("generalized(") or label.endswith("stages='all')"):
+def is_generalized(label: str) -> bool:
+    return label.startswith("generalized(")
+
+
+def design_caveats(label: str, units: Units) -> Iterator[str]:
+    """What a generator leaves out of a design. `label` is its call, which is all that written weights keep of it."""
+    if is_generalized(label):
+        return
+    if units.design.joint is not None:
+        yield (
+            f"{label} uses each PSU's own probability and not the joint ones, so it is near Brewer's approximation. "
+            "generalized() uses the matrix."
+        )
+    if label.endswith("stages='all')"):
         return
     first, later = units.stages[0], units.stages[1:]
     if later and ((first.members.repeat(first.fraction) > 0) & (later[0].fraction < 1)).any():
@@ -170,10 +181,10 @@ class GeneratedReplicates:
             if negative:
                 caveat += " An odd number of PSUs makes some weights negative, unless fay is 0.3 or more."
             yield caveat
-        yield from first_stage_caveat(self.label, self.units)
+        yield from design_caveats(self.label, self.units)
 
     @property
-    def method(self) -> str:
+    def method(self) -> str | None:
         return self.factors.method
 
     @property

@@ -14,7 +14,7 @@ from replicate.generators.base import (
     Factors,
     Generator,
     Pattern,
-    first_stage_caveat,
+    design_caveats,
     require_few_replicates,
     require_variation,
 )
@@ -56,13 +56,7 @@ class Bootstrap(Generator):
             )
         forms = units.forms if self.stages == "all" else [units.first_form]
         require_variation(any(len(form.members) for form in forms))
-        caveats = list(first_stage_caveat(repr(self), units))
-        if design.joint is not None:
-            caveats.append(
-                f"{self!r} uses each PSU's own probability and not the joint ones, so it is near Brewer's "
-                "approximation. generalized() uses the matrix."
-            )
-        return stage_products(units, forms, self.replicates, self.seed), caveats
+        return stage_products(units, forms, self.replicates, self.seed), list(design_caveats(repr(self), units))
 
     def _factors(self, strata: Strata, units: Units, source: Source) -> Factors:
         slots, size, count = strata.slots, strata.size, strata.slots.lengths

@@ -26,7 +26,7 @@ class _Columns:
     """A sparse root of one stage's form, gathered some columns at a time."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.count, self.is_exact = size, 0, True
+        self.size, self.count = size, 0
         self._entries = [(np.zeros(0), np.zeros(0, np.intp), np.zeros(0, np.intp))]
 
     def add(self, columns: Runs, rows: Integers, values: Floats) -> None:
@@ -38,6 +38,14 @@ class _Columns:
 
         values, rows, columns = map(np.concatenate, zip(*self._entries, strict=True))
         return sparse.csr_array((values, (rows, columns)), shape=(self.size, self.count))
+
+
+class _Root:
+    """A form as PP' - NN'. Replicates can carry only P."""
+
+    def __init__(self, row_of_unit: Integers) -> None:
+        self.row_of_unit, size = row_of_unit, int(row_of_unit[-1]) + 1
+        self.positive, self.negative = _Columns(size), _Columns(size)
 
 
 def _add_halves(root: _Columns, form: Form) -> None:
@@ -54,22 +62,23 @@ def _add_halves(root: _Columns, form: Form) -> None:
         starts, scale, lengths = starts[lengths > 1], np.tile(scale, 2)[lengths > 1], lengths[lengths > 1]
 
 
-def _add_eigenvectors(root: _Columns, form: Form, parent: int) -> None:
-    members = form.members[form.parents.span(parent)]
+def _require_small(size: int) -> None:
     limits.require_within(
-        len(members),
+        size,
         limits.PPS_STRATUM,
         "Units with unequal probabilities in one stratum, for generalized replicates",
         "Use linearization, or rp.bootstrap(500, stages='all').",
     )
-    values, vectors = np.linalg.eigh(form.matrix(parent))
+
+
+def _add_eigenvectors(root: _Root, members: Integers, matrix: Floats) -> None:
+    values, vectors = np.linalg.eigh(matrix)
     rounding = _ROUNDING * np.abs(values).max()
-    root.is_exact &= bool(values[0] >= -rounding)
-    kept = values > rounding
     # An eigenvector's sign is the linear algebra library's whim, so fix it by a sum that is seldom 0.
-    signs = np.where(np.sqrt(np.arange(1, len(members) + 1)) @ vectors[:, kept] < 0, -1, 1)
-    columns = (vectors[:, kept] * signs * np.sqrt(values[kept])).T
-    root.add(Runs(np.full(len(columns), len(members))), np.tile(members, len(columns)), columns.ravel())
+    signs = np.where(np.sqrt(np.arange(1, len(members) + 1)) @ vectors < 0, -1, 1)
+    for part, kept in ((root.positive, values > rounding), (root.negative, values < -rounding)):
+        columns = (vectors[:, kept] * signs[kept] * np.sqrt(np.abs(values[kept]))).T
+        part.add(Runs(np.full(len(columns), len(members))), np.tile(members, len(columns)), columns.ravel())
 
 
 def _add_centered(root: _Columns, units: Units) -> None:
@@ -80,16 +89,58 @@ def _add_centered(root: _Columns, units: Units) -> None:
         root.add(Runs(np.array([len(rows)])), rows, np.sqrt(1 - fraction) * ((rows == psu) - 1 / len(rows)))
 
 
-def _root(form: Form) -> _Columns:
-    root = _Columns(len(form.is_member))
+def _stage_root(form: Form, row_of_unit: Integers) -> _Root:
+    root = _Root(row_of_unit)
     if form.method == "poisson":
         values = np.sqrt(form.parents.repeat(form.multiplier) * (1 - form.probability))
-        root.add(Runs(np.ones(len(values), dtype=np.intp)), form.members, values)
+        root.positive.add(Runs(np.ones(len(values), dtype=np.intp)), form.members, values)
         return root
-    _add_halves(root, form)
+    _add_halves(root.positive, form)
     for parent in np.flatnonzero(~form.is_simple).tolist():
-        _add_eigenvectors(root, form, parent)
+        members = form.members[form.parents.span(parent)]
+        _require_small(len(members))
+        _add_eigenvectors(root, members, form.matrix(parent))
     return root
+
+
+def _joined(roots: list[_Root], strata: Runs) -> _Root:
+    """The root of the stages' sum, one stratum at a time."""
+    joined = _Root(np.arange(len(strata.index)))
+    parts = [(root.row_of_unit, root.positive.matrix(), root.negative.matrix()) for root in roots]
+    for stratum in range(len(strata)):
+        members = joined.row_of_unit[strata.span(stratum)]
+        matrix = np.zeros((len(members), len(members)))
+        for rows, positive, negative in parts:
+            added, taken = positive[rows[members]], negative[rows[members]]
+            matrix += (added @ added.T - taken @ taken.T).toarray()
+        _add_eigenvectors(joined, members, matrix)
+    return joined
+
+
+def _roots(units: Units) -> list[_Root]:
+    roots = [_stage_root(form, units.ancestors(stage)) for stage, form in enumerate(units.forms, start=1)]
+    if units.design.lonely == "center":
+        _add_centered(roots[0].positive, units)
+    # Only a Poisson stage can make up for another's negative part: the others give a constant no variance.
+    if "poisson" in units.design.pps and any(root.negative.count for root in roots):
+        strata = Runs.of_equal(units.ancestors(0))
+        if strata.lengths.max() <= limits.PPS_STRATUM:
+            return [_joined(roots, strata)]
+    return roots
+
+
+def hartley(order: int) -> Floats:
+    """Hartley's matrix has this wave's entry (row x column) % order."""
+    angles = 2 * np.pi * np.arange(order) / order
+    return np.cos(angles) + np.sin(angles)
+
+
+def hartley_rows(directions: int, order: int, seed: int) -> tuple[Integers, Floats]:
+    """Give each direction a row of Hartley's matrix, and a sign. They share rows only if there are too few."""
+    random = np.random.default_rng(seed)
+    # Row 0 is constant. Without it the replicates' mean is the estimate, so it is used only to stay exact.
+    rows = np.argsort(random.random(directions)) % (order if order == directions else order - 1)
+    return (rows + 1) % order, np.where(random.random(directions) < 0.5, -1.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +154,7 @@ class Mixtures(Factors):
 
     def take(self, slots: Integers, replicates: range) -> Floats:
         count = len(self.coefficients)
-        angles = 2 * np.pi * np.arange(count) / count
-        wave, factors = self.step * (np.cos(angles) + np.sin(angles)), np.ones((len(slots), len(replicates)))
+        wave, factors = self.step * hartley(count), np.ones((len(slots), len(replicates)))
         for (ancestors, root), rows, signs in zip(self.roots, self.rows, self.signs, strict=True):
             distinct, places = np.unique(ancestors[slots], return_inverse=True)
             part = root[distinct]
@@ -132,32 +182,33 @@ class Generalized(Generator):
         raise AssertionError("generalized replicates always have factors by unit")
 
     def _unit_factors(self, units: Units) -> tuple[Factors, list[str]]:
-        roots = [_root(form) for form in units.forms]
-        if units.design.lonely == "center":
-            _add_centered(roots[0], units)
-        rank = sum(root.count for root in roots)
+        roots = _roots(units)
+        rank = sum(root.positive.count for root in roots)
         require_variation(rank > 0)
         count = self.replicates or rank + 1
         require_few_replicates(count, "exact generalized replication", "Ask for fewer, as in rp.generalized(500).")
-        random = np.random.default_rng(self.seed)
-        # Row 0 is constant. Without it the replicates' mean is the estimate, so it is used only to stay exact.
-        rows = np.argsort(random.random(rank)) % (count if count == rank else count - 1)
-        signs, cuts = np.where(random.random(rank) < 0.5, -1.0, 1.0), np.cumsum([root.count for root in roots])[:-1]
+        rows, signs = hartley_rows(rank, count, self.seed)
+        cuts = np.cumsum([root.positive.count for root in roots])[:-1]
         mixtures = Mixtures(
-            method="brr",  # as there, each replicate estimates the whole variance
+            method=None,
             coefficients=np.full(count, 1 / count),
-            roots=[(units.ancestors(stage + 1), root.matrix()) for stage, root in enumerate(roots)],
-            rows=np.split((rows + 1) % count, cuts),
+            roots=[(root.row_of_unit, root.positive.matrix()) for root in roots],
+            rows=np.split(rows, cuts),
             signs=np.split(signs, cuts),
         )
-        caveats = []
-        if not all(root.is_exact for root in roots):
-            caveats.append(
-                f"This design's form of the variance can be negative, and that of replicates cannot. {self!r} leaves "
-                "out its negative part, so a total's standard error is above the linearized one. With pps='brewer' "
-                "the two are equal."
-            )
-        return _shrunk(mixtures, len(units)), caveats
+        is_exact = not any(root.negative.count for root in roots)
+        return _shrunk(mixtures, len(units)), [] if is_exact else [self._inexact(units)]
+
+    def _inexact(self, units: Units) -> str:
+        cause = "Hartley and Rao's variance is negative for some data wherever probabilities are unequal"
+        if units.design.joint is not None:
+            cause = "Some pair of PSUs is likelier than if they were drawn independently, and makes Yates and Grundy's "
+            cause += "variance negative for some data"
+        return (
+            f"{cause}. A variance from replicates never is, so none can equal it. {self!r} leaves out its negative "
+            "part, which makes a total's standard error at least the linearized one. With pps='brewer' the two are "
+            "equal."
+        )
 
 
 def _shrunk(mixtures: Mixtures, size: int) -> Factors:
@@ -176,8 +227,8 @@ def _shrunk(mixtures: Mixtures, size: int) -> Factors:
 def generalized(replicates: int | None = None, *, seed: int = 0) -> Generator:
     """Fay's (1989) generalized replication, for every stage of any design, with positive factors.
 
-    A total gets exactly its linearized variance. Where that can be negative, as Hartley and Rao's can, the negative
-    part is left out, with a warning.
+    A total gets exactly its linearized variance. No replicates can equal a variance that is negative for some data,
+    as Hartley and Rao's is and a matrix's may be. Its negative part is then left out, with a warning.
 
     Args:
         replicates: How many replicates to make. The default is one more than the rank of the design's variance: PSUs

@@ -10,18 +10,26 @@ from replicate.arrays import Floats, Integers
 from replicate.errors import ReplicateError, counted, warn
 from replicate.io.frames import get_column, read_complete, read_frame, refuse_where
 from replicate.io.plan import unused_name
+from replicate.options import PpsMethod
 from replicate.studies.draws import Draw
 from replicate.survey.survey import Survey
 
 
 class Sampler(Draw):
     def __init__(
-        self, draw: Callable[[np.random.Generator], Integers], inclusion: Floats, population: Any, unit: str | None
+        self,
+        draw: Callable[[np.random.Generator], Integers],
+        inclusion: Floats,
+        population: Any,
+        unit: str | None,
+        pps: PpsMethod | Callable[[Integers], Floats] | None,
     ) -> None:
-        self._draw, self._inclusion = draw, inclusion
+        """`pps` names the form of the variance, or gives some units' joint probabilities."""
+        self._draw, self._inclusion, self._pps = draw, inclusion, pps
         self._population = read_frame(population, "population")
         self._units = _unit_of_each_row(self._population, unit, inclusion)
-        self._names = [unused_name(name, self._population.columns) for name in ("weight", "psu", "certain", "fpc")]
+        added = ("weight", "psu", *(("probability",) if pps else ("certain", "fpc")))
+        self._names = [unused_name(name, self._population.columns) for name in added]
         if unreachable := int((inclusion[self._units] == 0).sum()):
             warn(
                 f"Units of size 0 are never drawn, so estimates leave out {counted(unreachable, 'row')} of the "
@@ -35,13 +43,24 @@ class Sampler(Draw):
         units = self._units[rows]
         inclusion = self._inclusion[units]
         certain = inclusion == 1
-        # The certain units are a stratum taken whole. The others get no correction, as if drawn with replacement.
-        added = map(pl.Series, self._names, (1 / inclusion, units, certain, certain * 1.0))
+        # With no pps, the certain units are a stratum taken whole, and the others get no correction.
+        design = (inclusion,) if self._pps else (certain, certain * 1.0)
+        added = map(pl.Series, self._names, (1 / inclusion, units, *design))
         return self._population[rows].hstack(list(added))
 
     def _declare(self, rows: pl.DataFrame) -> Survey:
-        weight, psu, strata, fpc = self._names
-        return Survey(rows, weight=weight, psu=psu, strata=strata, fpc=fpc)
+        if self._pps is None:
+            weight, psu, strata, fpc = self._names
+            return Survey(rows, weight=weight, psu=psu, strata=strata, fpc=fpc)
+        weight, psu, probability = self._names
+        pps = self._pps(np.unique(rows.get_column(psu))) if callable(self._pps) else self._pps
+        return Survey(rows, weight=weight, psu=psu, probability=probability, pps=pps)
+
+    def __repr__(self) -> str:
+        count = round(float(self._inclusion.sum()))
+        form = "joint probabilities" if callable(self._pps) else f"pps={self._pps!r}"
+        declared = f"with {form}" if self._pps else "as drawn with replacement"
+        return f"{counted(count, 'unit')} of {len(self._inclusion):,} with unequal probabilities, declared {declared}"
 
     def _census(self) -> Survey:
         return Survey(self._population)

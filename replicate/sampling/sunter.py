@@ -2,14 +2,23 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
 from replicate.arrays import Floats, Integers, Numbers
-from replicate.errors import ReplicateError, counted, is_number, require_flag, require_whole_number, warn
+from replicate.errors import (
+    ReplicateError,
+    counted,
+    is_number,
+    require_choice,
+    require_flag,
+    require_whole_number,
+    warn,
+)
+from replicate.options import SamplerPps
 from replicate.sampling.order import certain_units, find_order, too_large
 from replicate.sampling.sampler import Sampler
 from replicate.sampling.walk import Walk
@@ -209,16 +218,18 @@ class Sunter:
             if rng.random() < 1 - _capped_ratio(units, self, new_scheme):
                 return units
 
-    def sampler(self, population: Any, *, unit: str | None = None) -> "Draw":
+    def sampler(self, population: Any, *, unit: str | None = None, pps: SamplerPps | None = None) -> "Draw":
         """Draw surveys by this scheme, for `rp.simulate`.
 
-        The weights are 1 over the inclusion probability. Certain units add no variance, and the others are treated as
-        drawn with replacement.
+        The weights are 1 over the inclusion probability, and certain units add no variance.
 
         Args:
             population: A frame or file with one row for each unit, in the order of the sizes. A study takes its true
                 values from it.
             unit: A column of unit numbers, if the rows are in another order or a unit has several.
+            pps: The variance without replacement that each survey declares: by the scheme's "joint" probabilities,
+                or by "brewer" or "hartley-rao". With none, the units are treated as drawn with replacement, which
+                suits every generator and overstates the variance.
 
         Returns:
             A draw: it takes a NumPy random generator, and gives a survey of the sampled units' rows.
@@ -232,7 +243,10 @@ class Sunter:
         >>> round(draw(np.random.default_rng(1)).estimate(rp.total("shops")).to_polars()["estimate"].item(), 6)
         20.0
         """
-        return Sampler(self.draw, self._inclusion, population, unit)
+        if pps is not None:
+            require_choice("pps", pps, get_args(SamplerPps))
+        form = self.joint_inclusion_probabilities if pps == "joint" else pps
+        return Sampler(self.draw, self._inclusion, population, unit, form)
 
     def to_polars(self) -> pl.DataFrame:
         """The scheme as a table.

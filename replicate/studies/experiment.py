@@ -28,6 +28,7 @@ class Run:
     records: list[Record] = field(default_factory=list)
     refusals: list[tuple[str | None, str, str]] = field(default_factory=list)  # the analysis, the method and why
     warnings: list[str] = field(default_factory=list)
+    has_pps: bool = False
 
 
 def _without_replicates(survey: Survey) -> Survey:
@@ -72,6 +73,8 @@ class Experiment:
             return
         if not isinstance(survey, Survey):
             raise ReplicateError(f"draw must give a Survey, not a {type(survey).__name__}. Wrap it in rp.Survey(...).")
+        design = survey._declaration.design
+        run.has_pps = design is not None and bool(design.pps)
         methods = {label: self._fresh(label, run.number) for label in self.methods}
         for name, subject in self.subjects.items():
             if not callable(subject):

@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from replicate.display.text import Caption, Sentence
 from replicate.errors import ReplicateError, as_level, require_flag, require_whole_number, warn
 from replicate.expressions.compiled import Expression
 from replicate.generators.base import Generator
+from replicate.generators.generalized import generalized
 from replicate.generators.jackknife import jackknife
 from replicate.hypotheses.base import Hypothesis
 from replicate.options import TestMethods
@@ -146,7 +148,7 @@ def simulate(
         subject: A statistic or a list of them; a hypothesis; a function from a `Survey` to `Estimates` or `Tests`,
             which is called under each method; or a dict of any of those by name.
         methods: Generators, which get fresh seeds in each run, or "own" for the replicates of the drawn survey. The
-            default is the jackknife, and [] leaves linearization alone.
+            default is the jackknife, or `generalized()` under `pps`, and [] leaves linearization alone.
         tests: For a hypothesis, the tests to study, as with `methods` of `Survey.test`.
         truth: A number, a list in the order of the rows, a dict by term, a frame, or a `Survey` of the population.
             With none, a ready-made draw that knows its population gives it; else the mean of the estimates stands in.
@@ -193,6 +195,9 @@ def simulate(
         chosen_methods(tests, hypothesis._methods, "tests")
     experiment = Experiment(draw, subjects, _methods(methods), by, where, level, int(seed), tests)
     done = _first_runs(experiment, runs)
+    if methods is None and done[-1].has_pps:  # which only a drawn survey can tell
+        experiment = replace(experiment, methods=_methods([generalized()]))
+        done = _first_runs(experiment, runs)
     truth, origin = _truth(truth, experiment, done[-1].records[0].is_test)
     Tally(done, truth, complete=False)  # what it would refuse at the end, it refuses now
     with _counter(runs, progress) as report:

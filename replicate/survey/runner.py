@@ -14,7 +14,7 @@ from replicate.design.units import LACKING_IDENTITY
 from replicate.design.unused_weights import warn_of_unused_weights
 from replicate.display.text import Caption, Sentence
 from replicate.errors import warn
-from replicate.generators.base import first_stage_caveat
+from replicate.generators.base import design_caveats
 from replicate.hypotheses.base import GroupTests, Hypothesis
 from replicate.hypotheses.chi_square import ChiSquare
 from replicate.results.estimates import Estimates
@@ -158,7 +158,7 @@ class Runner:
         for scheme in schemes:
             base = unadjusted(scheme)
             if isinstance(base, SuppliedReplicates) and base.origin and sample.units is not None:
-                for caveat in first_stage_caveat(base.origin, sample.units):
+                for caveat in design_caveats(base.origin, sample.units):
                     warn(caveat)
 
     def imputations(self, by: tuple[str, ...]) -> Imputations:

@@ -16,8 +16,8 @@ import numpy as np
 from replicate import limits, progress
 from replicate.arrays import Floats, Integers, Runs, blocks, count_by
 from replicate.design.supplied import EXCHANGEABLE
-from replicate.generators.base import Deletions, GeneratedReplicates, UnitReplicates
-from replicate.totals.requests import Cells, Draws, Reduction, Replicates
+from replicate.generators.base import Deletions, GeneratedReplicates, UnitReplicates, is_generalized
+from replicate.totals.requests import Cells, Draws, Reduction, Replicates, unadjusted
 from replicate.variances.method import SlotCells, VarianceMethod
 
 
@@ -39,6 +39,8 @@ class Replication(VarianceMethod):
         self.replicates, self.center, self.label = replicates, center, replicates.label
         self.count = len(replicates.coefficients)
         self.groups = Runs(np.full(group_count, self.count))
+        if isinstance(base := unadjusted(replicates), GeneratedReplicates):
+            self.notes = base.notes
 
     @cached_property
     def _draws(self) -> Draws:
@@ -73,7 +75,8 @@ class Replication(VarianceMethod):
 
     def correction(self, used: Integers) -> Floats:
         """The factor on the coefficients when only `used` replicates are defined."""
-        scale = self.count / np.maximum(used, 1) if self.replicates.method in EXCHANGEABLE else 1.0
+        is_exchangeable = self.replicates.method in EXCHANGEABLE or is_generalized(self.label)
+        scale = self.count / np.maximum(used, 1) if is_exchangeable else 1.0
         return np.where(used > 0, scale, np.nan)
 
     def roots(self, deviations: Floats) -> Iterator[tuple[Runs, Floats]]:
@@ -108,7 +111,7 @@ class FactorReplication(Replication):
 
     def __init__(self, replicates: GeneratedReplicates, center: str, slots: SlotCells) -> None:
         super().__init__(replicates, center, len(slots.groups))
-        self._factors, self._slots, self.notes = replicates.factors, slots, replicates.notes
+        self._factors, self._slots = replicates.factors, slots
 
     def deviations(self, totals: Reduction, *companions: Reduction) -> Floats:
         assert totals.cells is not None
@@ -138,7 +141,7 @@ class UnitReplication(Replication):
 
     def __init__(self, replicates: UnitReplicates, center: str, cells: Cells) -> None:
         super().__init__(replicates, center, len(cells.groups))
-        self._factors, self._cells, self.notes = replicates.factors, cells, replicates.notes
+        self._factors, self._cells = replicates.factors, cells
 
     def deviations(self, totals: Reduction, *companions: Reduction) -> Floats:
         from scipy import sparse

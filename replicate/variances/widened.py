@@ -44,6 +44,13 @@ class Widened(VarianceMethod):
             runs = Runs(np.full(len(self.groups), root.shape[1]))
             yield runs, root.reshape(len(deviations), len(runs) * root.shape[1])
 
+    def variance(self, deviations: Floats) -> Floats:
+        return self._whole.variance(deviations.reshape(-1, self._count)).reshape(len(deviations), len(self.groups))
+
+    def covariances(self, deviations: Floats) -> Iterator[Floats]:
+        for group in range(len(self.groups)):
+            yield next(self._whole.covariances(deviations[:, self.groups.span(group)]))
+
     def left_out(self, deviations: Floats) -> Integers:
         return self._whole.left_out(deviations.reshape(-1, self._count)).reshape(len(deviations), len(self.groups))
 

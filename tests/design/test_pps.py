@@ -1,6 +1,7 @@
 """PPS and later stages, against formulas that are written out in full and against every possible sample."""
 
 import itertools
+import json
 from pathlib import Path
 
 import numpy as np
@@ -129,6 +130,45 @@ def test_generalized_says_when_it_cannot_be_exact():
     assert 1 < result.to_polars()["se_ratio"][1] < 1.2
 
 
+def test_generalized_is_exact_where_a_poisson_stage_makes_up_for_a_negative_part():
+    linearized, replicated = variances(
+        rp.Survey(FRAME, **PPS | {"pps": ["hartley-rao", "poisson", "poisson"]}).compare(TOTAL)
+    )
+    assert replicated == pytest.approx(linearized)
+
+
+def test_generalized_is_exact_for_a_matrix_whose_form_is_never_negative():
+    """The first pair's term in Yates and Grundy's sum is negative, and the others outweigh it."""
+    joint = np.array([[0.5, 0.26, 0.1], [0.26, 0.5, 0.1], [0.1, 0.1, 0.5]])
+    survey = rp.Survey(pl.DataFrame({"p": [0.5] * 3, "y": [9.0, 1, 4]}), probability="p", pps=joint)
+    assert variances(survey.compare(TOTAL)) == pytest.approx([(0.25 / 0.26 - 1) * 16**2 + 1.5 * (10**2 + 6**2)] * 2)
+
+
+def test_written_weights_claim_no_other_method_and_keep_their_caveat(tmp_path):
+    rows = pl.DataFrame({"p": [0.5, 0.25], "y": [1.0, 2]})
+    survey = rp.Survey(rows, probability="p", pps=[[0.5, 0.1], [0.1, 0.25]])
+    survey.with_replicates(rp.generalized()).write(tmp_path / "a.csv")
+    assert json.loads((tmp_path / "a.csv.replicate.json").read_text())["replicates"]["method"] is None
+    with pytest.warns(UserWarning, match="not the joint ones"):
+        written = survey.with_replicates(rp.bootstrap(5)).to_polars()
+    with pytest.warns(UserWarning, match="not the joint ones"):
+        rp.Survey(written).estimate(TOTAL)
+
+
+def test_groups_share_a_poverty_line():
+    """With equal probabilities, Brewer's form is that of a simple random sample."""
+    rate, equal = rp.poverty("y", of_median=0.8), {"probability": FPC["fpc"], "pps": "brewer"}
+    found, expected = (rp.Survey(FRAME, **design).estimate(rate, by="g") for design in (STAGES | equal, FPC))
+    assert variances(found) == pytest.approx(variances(expected))
+    assert found.covariance() == pytest.approx(expected.covariance())
+
+
+def test_a_study_defaults_to_generalized_replicates():
+    study = rp.simulate(lambda _: rp.Survey(FRAME, **PPS), TOTAL, runs=2, workers=1).runs().filter(run=0)
+    assert study["method"].to_list() == ["linearization", "generalized()"]
+    assert study["se"].to_numpy() ** 2 == pytest.approx([slowly(pl.col("y"), "brewer")] * 2)
+
+
 def test_a_negative_variance_gives_no_standard_error():
     rows = pl.DataFrame({"p": [0.2, 0.8], "y": [0.2, 0.88]})
     with pytest.warns(UserWarning, match="came out negative"):
@@ -148,7 +188,8 @@ def test_the_bootstrap_of_all_stages_is_near_linearization(design, near):
 def test_the_first_stage_bootstrap_notes_what_it_leaves_out(design):
     with pytest.warns(UserWarning, match="first stage only"):
         survey = rp.Survey(FRAME, **design).with_replicates(rp.bootstrap(20))
-    assert "later stages" in survey.estimate(TOTAL).to_polars()["note"][0]
+    for each in (survey, survey.adjust(rp.trim(upper=1e6))):
+        assert "later stages" in each.estimate(TOTAL).to_polars()["note"][0]
 
 
 def test_calibration_is_linearized_by_its_residuals():
@@ -240,5 +281,3 @@ def test_what_would_ignore_the_design_is_refused():
     ):
         with pytest.raises(rp.ReplicateError, match="pps"):
             attempt()
-    with pytest.raises(rp.ReplicateError, match="with replacement"):
-        survey.second_phase("c")

@@ -265,6 +265,19 @@ def test_a_study_finds_the_total_unbiased_and_its_variance_that_of_the_joint_pro
     assert study["true_se"] == pytest.approx(sd, rel=0.12)
 
 
+def test_a_sampler_can_declare_its_joint_probabilities():
+    scheme = Sunter(TOWNS["size"], 4)
+    towns = TOWNS.with_row_index("town").reverse()
+    draw = pickle.loads(pickle.dumps(scheme.sampler(towns, unit="town", pps="joint")))
+    units = scheme.draw(np.random.default_rng(6))
+    own, joint = scheme.inclusion_probabilities()[units], scheme.joint_inclusion_probabilities(units)
+    terms = TOWNS["weight"].to_numpy()[units] / own
+    expected = ((np.outer(own, own) / joint - 1) * np.subtract.outer(terms, terms) ** 2).sum() / 2
+    assert row(draw(np.random.default_rng(6)).estimate(rp.total("weight")))["se"] ** 2 == pytest.approx(expected)
+    with pytest.raises(rp.ReplicateError, match="joint"):
+        scheme.sampler(TOWNS, pps="poisson")
+
+
 def test_a_sampler_takes_whole_clusters():
     people = pl.DataFrame({"town": np.random.default_rng(7).permutation(np.repeat(np.arange(7), TOWNS["size"]))})
     survey = Sunter(TOWNS["size"], 4).sampler(people, unit="town")(np.random.default_rng(7))
