@@ -22,6 +22,7 @@ class Design:
     probability: tuple[str, ...] = ()  # one column per stage, in place of `fpc`
     pps: tuple[str, ...] = ()  # the form of each stage's variance, if there are probabilities
     joint: Packed | None = None  # the first stage's joint probabilities
+    ends_with_rows: bool = False  # whether the last of `psu` only numbers the rows, which are all taken
 
     @classmethod
     def declare(cls, strata: object, psu: object, fpc: object, lonely: str) -> "Design":
@@ -61,6 +62,10 @@ class Design:
             )
         methods, joint = read_pps(pps, stages)
         return replace(self, probability=names, pps=methods, joint=joint)
+
+    def down_to_rows(self, column: str) -> "Design":
+        """With the rows as one more stage, which adds no variance."""
+        return replace(self, psu=(*self.psu, column), pps=self.pps and (*self.pps, "brewer"), ends_with_rows=True)
 
     @property
     def pps_argument(self) -> Any:

@@ -200,6 +200,9 @@ class Units:
         stages = []
         for stage in range(len(nesting) - 1):
             members = Runs.of_equal(nesting[stage][Runs.of_equal(nesting[stage + 1]).starts])
+            if self.design.ends_with_rows and stage == len(nesting) - 2:
+                stages.append(Stage(members, np.ones(len(members))))
+                continue
             if self.design.probability:
                 probability = sizes[stage][Runs.of_equal(nesting[stage + 1]).starts]
                 stages.append(Stage(members, members.sum(probability) / members.lengths, probability))
@@ -344,6 +347,25 @@ class Units:
             forms.append(self._form(number, reach))
             reach = stage.members.repeat(reach) * stage.member_probability
         return forms
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether some PSU's variance is less than it would be if the PSUs were drawn with replacement."""
+        first = self.stages[0]
+        return bool((first.fraction > 0).any() or (self.design.lonely == "certainty" and first.lonely.any()))
+
+    @cached_property
+    def shortfall(self) -> Floats:
+        """For each unit, the share of its own square that the corrections take out of a variance.
+
+        That is its overall probability, or more where a lonely unit is taken as certain.
+        """
+        held, reach = np.zeros(len(self.psus)), np.ones(len(self.psus))
+        for stage, form in zip(self.stages, self.forms, strict=True):
+            held, reach = stage.members.repeat(held), stage.members.repeat(reach)
+            held += reach * (1 - stage.member_probability) * (form.is_member | (self.design.lonely != "certainty"))
+            reach *= stage.member_probability
+        return np.maximum(1 - held, 0)
 
     def psu_ranks(self, source: Source, order_by: Sequence[str]) -> Integers:
         """Each PSU's place in the order of some columns: that of its first row."""

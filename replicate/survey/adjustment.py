@@ -12,13 +12,15 @@ import polars as pl
 
 from replicate import limits
 from replicate.arrays import Floats, Integers, Packed, Runs
+from replicate.columns.keys import Keys
 from replicate.columns.kinds import Kinds
 from replicate.columns.levels import Labels
 from replicate.design.declaration import Declaration
-from replicate.design.supplied import SuppliedReplicates
+from replicate.design.supplied import JACKKNIVES, SuppliedReplicates
 from replicate.design.units import RowPsus, Units
-from replicate.errors import NotPushed, ReplicateError, counted, listing
+from replicate.errors import NotPushed, ReplicateError, counted, listing, warn
 from replicate.generators.base import GeneratedReplicates
+from replicate.generators.spares import WithSpares
 from replicate.models.solver import whitening
 from replicate.survey.samples import Passes, Sample
 from replicate.totals import requests
@@ -40,7 +42,9 @@ from replicate.totals.requests import (
 from replicate.totals.terms import ONE, WEIGHT, Coded, JointLevel, Lookup, Number, PerReplicate, Term, apply, as_term
 from replicate.variances.linearization import Controls
 from replicate.variances.row_psus import RowControls
-from replicate.weighting.base import Constraint, Equations, Solution, Step
+from replicate.weighting.base import Constraint, Equations, Solution, Step, Subsample
+from replicate.weighting.phases import SecondPhase
+from replicate.weighting.remainder import Remainder, spare_count
 from replicate.weighting.stored import from_stored
 
 FEWER = "Use fewer levels, or fewer replicates, as with rp.jackknife(groups=100)."
@@ -66,6 +70,7 @@ class SampleState:
     declaration: Declaration
     base: SuppliedReplicates | GeneratedReplicates | None
     factor: Term = ONE  # of the replicates
+    drawn: Term = ONE  # by which a second phase varies the spare replicates; it is sampling, and no adjustment
 
     @property
     def labels(self) -> Labels:
@@ -73,7 +78,8 @@ class SampleState:
 
     @property
     def replicates(self) -> Replicates | None:
-        return self.base if self.base is None or self.factor == ONE else AdjustedReplicates(self.base, self.factor)
+        factor = self.factor * self.drawn
+        return self.base if self.base is None or factor == ONE else AdjustedReplicates(self.base, factor)
 
     @property
     def kinds(self) -> Kinds:
@@ -200,10 +206,61 @@ def full_totals(state: SampleState, wanted: Sequence[tuple[Term, tuple[Coded, ..
     return [each.full[:, 0] for each in replace(state, base=None).passes().run_one(together(tasks))]
 
 
+def _require_row_key(sample: Sample) -> None:
+    if not sample.row_key:
+        raise NotPushed(
+            "a second phase after a first without replacement needs a column that identifies the rows",
+            "Name one as the last stage of psu=. If that stage is new, give it an fpc or a probability of 1.",
+        )
+
+
+def _remainder(state: SampleState, subsample: Subsample, units: Units) -> Remainder:
+    _require_row_key(state.sample)
+    key = state.sample.row_key
+    cells = replace(state, base=None).cells(key)
+    weights, numbers = cells.totals(ONE, subsample.stratum)[:, 0]
+    chosen = numbers != 0
+    rows, stratum = cells.values.filter(chosen), np.rint(numbers[chosen] / weights[chosen]).astype(np.intp) - 1
+    unit = units.of_identifiers(rows, key) if units.design.psu else units.numbering[rows.to_series().to_numpy()]
+    assert cells.level is not None
+    level = JointLevel(key, Keys(cells.level.levels.table.filter(chosen)))
+    return Remainder(level, unit, stratum, np.sqrt(units.shortfall[unit] * subsample.scale[stratum]))
+
+
+def _with_spares(state: SampleState, steps: Sequence[Step]) -> SampleState:
+    """Add the replicates that will carry a second phase's remainder, if it has one."""
+    base, units = state.base, state.sample.units
+    phase = next((step for step in steps if isinstance(step, SecondPhase)), None)
+    if phase is None or base is None or isinstance(base, WithSpares) or units is None or not units.is_corrected:
+        return state
+    if isinstance(base, SuppliedReplicates):
+        raise ReplicateError(
+            "These replicates stand for a first phase without replacement, and would shrink the second phase's "
+            "variance too. Generate them anew before second_phase, as with .with_replicates(rp.generalized())."
+        )
+    _require_row_key(state.sample)
+    count = spare_count(phase.count(replace(state, base=None)), len(base.coefficients))
+    return replace(state, base=WithSpares.after(base, count))
+
+
+def _drawn(state: SampleState, subsample: Subsample) -> Term:
+    """The factor by which a second phase varies the spare replicates, if there are any."""
+    base = state.base
+    if subsample.is_thin and base is not None and base.method not in JACKKNIVES:
+        warn(
+            f"The second phase has few rows in each stratum, where the replicates of {base.label} can understate its "
+            "variance. Prefer linearization or a jackknife, or merge strata."
+        )
+    return _remainder(state, subsample, base.units).factor(base) if isinstance(base, WithSpares) else ONE
+
+
 def _solve_step(step: Step, state: SampleState) -> Solved:
     with np.errstate(all="ignore"):
         solution = step._solve(state)
-    solved = Solved(step, solution, state, state.after(solution))
+    after = state.after(solution)
+    if solution.subsample is not None:
+        after = replace(after, drawn=_drawn(state, solution.subsample))
+    solved = Solved(step, solution, state, after)
     if solution.may_be_negative:
         _refuse_negative(step, solved.after)
     return solved
@@ -226,12 +283,6 @@ def _require_supported(declaration: Declaration) -> None:
         raise ReplicateError("This survey has a second phase already, and a third is not supported.")
     if adjustment.phases and design is None and declaration.samples is not None and declaration.samples.stack:
         raise ReplicateError("This stack has not kept its samples' designs. Call second_phase on each, and then stack.")
-    if adjustment.phases and design is not None and (design.fpc or design.pps):
-        raise ReplicateError(
-            "second_phase takes the first phase as drawn with replacement, and its finite population correction would "
-            "wrongly shrink the second phase's variance too. Declare the first phase by weight=, strata= and psu= "
-            "alone, which errs on the safe side."
-        )
 
 
 def solve(sample: Sample, declaration: Declaration, scheme: Replicates | None) -> list[Solved]:
@@ -247,6 +298,7 @@ def solve(sample: Sample, declaration: Declaration, scheme: Replicates | None) -
     ]
     if lost := [name for name in dict.fromkeys(needed) if name not in sample.source.names]:
         raise ReplicateError(f"The weighting steps need {listing(lost)}, which the data no longer has. {_CHANGED}")
+    state = _with_spares(state, steps)
     for number, step in enumerate(steps, 1):
         try:
             solved.append(_solve_step(step, state))
@@ -330,6 +382,15 @@ def _after_model(solved: Solved, equations: Equations, units: Units, controls: C
     )
 
 
+def _with_remainder(solved: Solved, subsample: Subsample, units: Units, controls: Controls, miss: Floats) -> Controls:
+    """Open the columns of a second phase's remainder, and fill them in for the `miss` of its strata's counts."""
+    remainder = _remainder(solved.before, subsample, units)
+    miss[remainder.stratum, len(units) + remainder.unit] = remainder.root * subsample.expansion[remainder.stratum]
+    own = np.zeros(len(units))
+    own[remainder.unit] = remainder.root / subsample.inflation[remainder.stratum]
+    return replace(controls, remainder=own)
+
+
 def _after_step(solved: Solved, units: Units, controls: Controls) -> Controls:
     """Add one step's constraints to the controls.
 
@@ -357,9 +418,11 @@ def _after_step(solved: Solved, units: Units, controls: Controls) -> Controls:
         added = [replace(each, terms=(each.terms[0] * (solution.inflation - 1),)) for each in reached]
         extra = _scores(before, units, replace(controls, regressors=[]), added)
         misses = [miss + more for miss, more in zip(misses, extra, strict=True)]
+    if solution.subsample is not None and units.is_corrected:
+        controls = _with_remainder(solved, solution.subsample, units, controls, misses[0])
     for each, miss, target in zip(constraints, misses, targets, strict=True):
-        if each.errors is not None and controls.errors:
-            miss[:, -controls.errors :] -= each.errors
+        if each.errors is not None and each.errors.size:
+            miss[:, -each.errors.shape[1] :] -= each.errors
         if each.targets is None:
             miss -= target
         elif each.per_size is not None:
@@ -380,6 +443,9 @@ def linearize(steps: Sequence[Solved], units: Units) -> Controls:
     count = sum(len(each.texts) for each in constraints)
     count += sum(len(solved.solution.equations.terms) for solved in steps if solved.solution.equations)
     errors = max((each.errors.shape[1] for each in constraints if each.errors is not None), default=0)
+    if units.is_corrected and any(solved.solution.subsample for solved in steps):
+        _require_row_key(steps[0].before.sample)
+        errors += len(units)
     way_out = "Use replicates, as with rp.jackknife(groups=100)."
     limits.require_within(count * len(units), limits.NUMBERS, "Controls times PSUs, to linearize", way_out)
     controls = Controls([], np.zeros((0, len(units) + errors)), errors=errors)

@@ -21,6 +21,7 @@ from replicate.engines.choice import engine_for
 from replicate.errors import ReplicateError, warn
 from replicate.expressions.derived import with_derived
 from replicate.generators.base import Deletions, GeneratedReplicates, Generator, UnitReplicates
+from replicate.io.numbered import NumberedSource
 from replicate.io.source import Source
 from replicate.statistics.scope import Extents, Scope
 from replicate.survey.call import Call
@@ -48,6 +49,8 @@ class Sample:
     engine: Engine
     factor: Term = ONE  # by which weighting steps multiply the main weight
     controls: Controls | None = None  # what linearization needs to know of those steps
+    row_key: tuple[str, ...] = ()  # the columns that tell the rows apart, if a second phase needs them
+    row_number: str | None = None  # a column that was added for that, and is not the user's
 
 
 class Sampler:
@@ -55,6 +58,7 @@ class Sampler:
 
     def __init__(self) -> None:
         self._units: dict[bool, Units] = {}
+        self._row_units: Units | None = None
 
     def sample(
         self,
@@ -66,6 +70,38 @@ class Sampler:
         call: Call | None = None,
     ) -> Sample:
         """Find one sample's units. With `numbered`, row PSUs are numbered by their content, as a generator needs."""
+        found = self._as_declared(source, declaration, columns, numbered=numbered, call=call)
+        has_remainder = declaration.adjustment.phases and found.units is not None and found.units.is_corrected
+        return self._by_row(found) if has_remainder else found
+
+    def _by_row(self, sample: Sample) -> Sample:
+        """Make each row a unit, and find columns that tell them apart. A database's rows can only have their own."""
+        source, units = sample.source, sample.units
+        assert units is not None
+        if units.design.psu and len(units) == source.count_rows():
+            return replace(sample, row_key=units.design.identifiers)
+        if source.database is not None and source.fetched_for is None:
+            return sample
+        rows = NumberedSource(source)
+        if not units.design.psu:
+            return replace(sample, source=rows, row_key=(rows.column,), row_number=rows.column)
+        design = units.design.down_to_rows(rows.column)
+        units = self._row_units
+        if units is None or units.design != design:
+            units = Units(rows, design)
+        if rows.frame is not None:
+            self._row_units = units
+        return replace(sample, source=rows, units=units, row_key=design.identifiers, row_number=rows.column)
+
+    def _as_declared(
+        self,
+        source: Source,
+        declaration: Declaration,
+        columns: Callable[[], Sequence[str]],
+        *,
+        numbered: bool,
+        call: Call | None,
+    ) -> Sample:
         design, engine = declaration.design, engine_for(source)
         if design is None:
             return Sample(source, None, engine)

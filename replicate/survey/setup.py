@@ -14,6 +14,7 @@ from replicate.engines.choice import engine_for
 from replicate.errors import ReplicateError, warn
 from replicate.generators.base import GeneratedReplicates, Generator
 from replicate.generators.jackknife import jackknife
+from replicate.generators.spares import WithSpares
 from replicate.io.source import Source, closing_reads
 from replicate.survey.adjustment import Adjuster, undone
 from replicate.survey.call import Call
@@ -150,6 +151,8 @@ class Setup:
             solved = self.adjuster().solved(sample, self.replicates_for(sample))
             for text in undone(solved) if report else ():
                 warn(text)
+            if isinstance(replicates := solved[0].before.base, WithSpares) and replicates is not self.generated:
+                return replace(self, generated=replicates)
         return self
 
     def with_replicates(self, generator: Generator) -> "Setup":

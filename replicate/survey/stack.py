@@ -50,7 +50,7 @@ class _Part:
     @property
     def kept(self) -> list[str]:
         """Its replicates are replaced by those of the stack."""
-        replaced = {*self.declaration.replicate_columns, self.labelled_by}
+        replaced = {*self.declaration.replicate_columns, self.labelled_by, self.materializer.sample.row_number}
         return [name for name in self.materializer.sample.source.names if name not in replaced]
 
     @property

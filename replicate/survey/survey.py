@@ -231,7 +231,8 @@ class Survey:
         """The survey of a subsample that was drawn from these rows at random, within strata.
 
         A weight is multiplied by its stratum's rows over those included, and the other rows get the weight 0. The
-        standard errors are those of both phases. The first must have no finite population correction.
+        standard errors are those of both phases. If the first has `fpc` or `probability`, generated replicates
+        are followed by more, which carry the rest of the second's variance.
 
         Args:
             included: The column that is 1 or true for a row of the second phase, and 0 or false for the others.

@@ -45,7 +45,7 @@ class Materializer:
         self.names = [f"repw{number}" for number in range(1, count + 1)]
         # The survey's own repw columns are written anew. All other columns stay as they are.
         replaced = {name for name in declaration.replicate_columns if re.fullmatch("repw[0-9]+", name)}
-        self.kept = [name for name in sample.source.names if name not in replaced]
+        self.kept = [name for name in sample.source.names if name not in replaced and name != sample.row_number]
         # An adjusted weight takes the declared one's column, which the replicates then match. The base weight is kept.
         old = declaration.adjustment
         self.adjusted = self.base = None

@@ -95,12 +95,15 @@ class Controls:
     regressors: Sequence[tuple[Coded | None, Term]]  # a term in each level, or over all the rows
     scores: Floats  # regressors x units
     notes: Sequence[str] = ()
-    errors: int = 0  # how many columns of `scores` follow the units', for the independent errors of estimated controls
+    # How many columns of `scores` follow the units', for independent errors. A second phase's remainder may have
+    # one for each unit, and those of estimated controls come last.
+    errors: int = 0
     inflation: Term = ONE  # of each row's own score
+    remainder: Floats | None = None  # for each unit, what multiplies its own score in its column of the remainder
 
 
 class WithErrors(VarianceMethod):
-    """A single group's units, followed by the independent errors of estimated controls, each of variance 1."""
+    """A single group's units, followed by independent errors, each of variance 1."""
 
     name = label = "linearization"
 
@@ -133,8 +136,8 @@ class WithErrors(VarianceMethod):
 
     def effective_df(self, deviations: Floats) -> Floats | None:
         raise ReplicateError(
-            "Satterthwaite's formula needs each stratum's share of the variance, and estimated controls bring only "
-            "their covariance. Keep the design's degrees of freedom."
+            "Satterthwaite's formula needs each stratum's share of the variance, and that of estimated controls or of "
+            "a second phase belongs to no stratum. Keep the design's degrees of freedom."
         )
 
     def spread(self, deviations: Floats, group: int) -> Floats:
@@ -202,7 +205,10 @@ class Calibrated(VarianceMethod):
         residuals = -(part[:, ~own].reshape(-1, self._count) @ self._controls.scores)
         residuals = residuals.reshape(len(part), len(groups), self._units)
         cells = slice(self._plain.groups.span(groups[0]).start, self._plain.groups.span(groups[-1]).stop)
-        residuals[:, self._plain.groups.index[cells] - groups[0], self._plain.cells.unit[cells]] += part[:, own]
+        group, unit = self._plain.groups.index[cells] - groups[0], self._plain.cells.unit[cells]
+        residuals[:, group, unit] += part[:, own]
+        if (remainder := self._controls.remainder) is not None:
+            residuals[:, group, len(remainder) + unit] += part[:, own] * remainder[unit]
         return residuals
 
     def roots(self, deviations: Floats) -> Iterator[tuple[Runs, Floats]]:

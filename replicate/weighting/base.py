@@ -96,6 +96,17 @@ class Equations:
 
 
 @dataclass(frozen=True)
+class Subsample:
+    """The strata of a second phase."""
+
+    stratum: Term  # numbered from 1, and 0 for a row that was not drawn
+    expansion: Floats  # of each stratum: its n rows over the m that were drawn
+    scale: Floats  # of each stratum's sum of squares: (1 - m/n) m/(m - 1)
+    inflation: Floats  # in each stratum, as in `Solution`
+    is_thin: bool  # whether so few rows were drawn that the inflation matters
+
+
+@dataclass(frozen=True)
 class Solution:
     """A solved step. Its `factor` is also given the weight so far: the declared one times the earlier factors."""
 
@@ -110,6 +121,7 @@ class Solution:
     regressors: Sequence[Constraint] | None = None  # what the factor depends on, if not the constraints' terms
     equations: Equations | None = None  # in place of constraints
     inflation: Term = ONE  # of a row's residual, to make up for the degrees of freedom that the step takes
+    subsample: Subsample | None = None
 
 
 class Step(ABC):

@@ -1,7 +1,7 @@
 """A second phase of sampling, as a step: the double expansion estimator.
 
 Each replicate counts a stratum's rows with its own factors, as Kim, Navarro and Fuller (2006) propose. The variance of
-the first phase, taken with replacement, then holds that of the second too.
+the first phase, taken with replacement, then holds that of the second too. Otherwise `remainder` has the rest.
 """
 
 from collections.abc import Mapping
@@ -18,11 +18,14 @@ from replicate.weighting.base import (
     Constraint,
     Solution,
     Step,
+    Subsample,
     WeightState,
     marked,
     set_text,
     way_out_of_emptiness,
 )
+
+_THIN = 1.1  # the mean inflation of a variance, which 6 rows drawn from 15 in each stratum exceed
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,6 +54,12 @@ class SecondPhase(Step):
     def _stored(self) -> dict[str, Any]:
         return {"step": "second_phase", "included": self.included, "strata": list(self.strata)}
 
+    def count(self, state: WeightState) -> int:
+        """How many rows are included."""
+        cells = state.cells([self.included])
+        unchecked = np.zeros(len(cells.values), dtype=bool)
+        return int(cells.rows()[marked(cells, self.included, unchecked, "")].sum())
+
     def _solve(self, state: WeightState) -> Solution:
         cells, weight = state.cells(self._columns), state.weight
         per_row = 1 / apply("choose", apply("equal", weight, 0), 1, weight)
@@ -76,10 +85,14 @@ class SecondPhase(Step):
         table = strata.spread(np.where(first != 0, first / second, 1)) * included
         # The residuals are about their stratum's mean. This makes the variance unbiased for a simple first phase.
         inflation = np.sqrt(np.where(drawn < rows, (rows - 1) * drawn / (rows * (drawn - 1)), 1))
+        scale = np.where(drawn < rows, (1 - drawn / rows) * drawn / (drawn - 1), 0)
+        numbers = (strata.of_cell + 1.0) * (included & used)
+        is_thin = bool(np.average(inflation**2, weights=rows**2 / drawn) > _THIN)
         assert cells.level is not None
         return Solution(
             lambda parameter, _: parameter(cells.level, table),
             [Constraint(" x ".join(self.strata) or "all rows", strata.level, per_row, strata.texts, None)],
             lambda *_: weight,
             inflation=Lookup(cells.level, Packed.of(strata.spread(inflation[None])[0])),
+            subsample=Subsample(Lookup(cells.level, Packed.of(numbers)), rows / drawn, scale, inflation, is_thin),
         )

@@ -4,6 +4,7 @@ import duckdb
 import numpy as np
 import polars as pl
 import pytest
+from databases import SINGLE, on
 from numpy.testing import assert_allclose
 from support import ROOT, column
 
@@ -116,6 +117,27 @@ def test_a_database_and_written_weights_give_the_same(name, tmp_path):
         assert_allclose(*(column(ADJUSTED[name](each).estimate(rp.mean("y")), "se") for each in by_row), rtol=1e-7)
 
 
+@on(SINGLE)
+@pytest.mark.parametrize("name", ADJUSTED)
+def test_a_warehouse_adjusts_and_writes_in_place(name, warehouse):
+    def errors(survey):
+        return column(survey.estimate(rp.mean("y"), by="b", where="x > 4"), "se")
+
+    table, written = (rp.table(warehouse.connection, warehouse.name()) for _ in range(2))
+    warehouse.load(DATA, table.name)
+    local, remote = (ADJUSTED[name](declared(data).with_replicates(rp.jackknife())) for data in (DATA, table))
+    remote.write(written)
+    assert_allclose(errors(rp.Survey(written)), errors(local), rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ADJUSTED)
+def test_a_study_has_the_errors_of_its_samples(name):
+    survey, asked = ADJUSTED[name](SURVEY), {"by": "b", "where": "x > 4"}
+    study = rp.simulate(lambda _: survey, rp.mean("y"), runs=2, workers=1, **asked)
+    assert_allclose(study.runs().filter(run=0)["se"], column(survey.compare(rp.mean("y"), **asked), "se"))
+
+
 @pytest.mark.parametrize("generator", [None, rp.jackknife(), rp.bootstrap(30)])
 @pytest.mark.parametrize(
     ("statistics", "by"), [([rp.count()], ["a", "b"]), ([rp.total("x"), rp.proportion(["b", "a"])], None)]
@@ -175,7 +197,6 @@ REFUSED = {
     "not both": lambda: rp.nonresponse("r", "a", model="x"),
     "no chance": lambda: SURVEY.with_columns(s="r = 1 AND a <> 'p'").adjust(rp.nonresponse("s", model="a + x")),
     "is missing in": lambda: SURVEY.with_columns(z="NULLIF(b, 0)").adjust(rp.nonresponse("r", model="z")),
-    "finite population": lambda: rp.Survey(DATA.with_columns(n=999), weight="w", fpc="n").second_phase("r"),
     "fewer than 2": lambda: SURVEY.second_phase("r", "home"),
     "rows twice": lambda: rp.rake(OTHER.estimate(rp.count(), by="a", overall=True)),
     "a third": lambda: SURVEY.second_phase("r").second_phase("b"),

@@ -98,7 +98,7 @@ def test_when_the_step_is_solved(message):
 
 def test_replicates_generated_later_are_refused_too():
     survey = rp.Survey(FRAME, **DESIGN).adjust(rp.rake({"rare": {0: 14_000, 1: 1_000}}))
-    with pytest.raises(rp.ReplicateError, match=r"rare = 1, and replicate 3 has no .*rp.brr\(fay=0.5\)"):
+    with pytest.raises(rp.ReplicateError, match=r"rare = 1, and replicate 3 has no .*brr\(fay=0.5\)"):
         survey.with_replicates(rp.jackknife())
 
 
