@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from replicate.arrays import Flags, Floats, Integers, Runs, stable_order, sum_by
+from replicate.arrays import Flags, Floats, Integers, Runs, count_by, stable_order, sum_by
 from replicate.columns.keys import Keys, key_column, require_unchanged
 from replicate.columns.kinds import PLAIN
 from replicate.columns.numbers import NotNumbers, as_numbers, unreadable
@@ -245,6 +245,16 @@ class Units:
         if self._row_codes is None:
             return self.numbering.take(self._encode(frame))
         return self._row_codes[offset : offset + frame.height]
+
+    def is_held_in(self, rows: int) -> bool:
+        """Whether a batch of so many rows is all of the rows, and their units are kept."""
+        return self._row_codes is not None and len(self._row_codes) == rows
+
+    @cached_property
+    def sizes(self) -> Integers:
+        """The number of rows in each unit, if the rows' units are kept."""
+        assert self._row_codes is not None
+        return count_by(self._row_codes, len(self))
 
     def ancestors(self, stage: int) -> Integers:
         """For each unit, the number of the stratum (stage 0), the PSU (stage 1) or the later unit that holds it."""

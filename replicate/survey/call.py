@@ -143,7 +143,7 @@ class Call:
     @cached_property
     def outlook(self) -> Outlook:
         reweights = any(isinstance(leaf, Quantile) and leaf.interval == "replicate" for leaf in self.leaves)
-        return Outlook(first_requests(self.statistics), reweights, self._overall and bool(self.by))
+        return Outlook(first_requests(self.statistics), reweights, self.refits, self._overall and bool(self.by))
 
     def columns_of(self, by: Sequence[str]) -> list[str]:
         """The source's names for some of its groups. Bands have none."""

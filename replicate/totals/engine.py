@@ -40,6 +40,7 @@ class Outlook:
 
     requests: Sequence[Request[Any]] = ()  # those that will be made first, whatever the groups turn out to be
     reweights_values: bool = False  # whether a quantile is found again in each replicate
+    refits: bool = False  # whether a model is fitted to the rows
     has_overall: bool = False  # whether the groups will be set beside all the rows together
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from replicate.arrays import Flags, Floats, Integers, Numbers, one_blas_thread
+from replicate.arrays import Flags, Floats, Integers, Numbers, one_blas_thread, sum_by
 from replicate.engines.checks import weights_or_nan
 
 Column = pl.Series | Numbers
@@ -94,6 +95,31 @@ def lanes_of(columns: Sequence[Numbers] | Floats) -> tuple[Numbers, ...]:
 
 def _numbers(column: Column) -> Numbers:
     return weights_or_nan(column) if isinstance(column, pl.Series) else column
+
+
+class _WeightedSums:
+    """Sums of one weight by code. numpy and the compiled loop add in one order, so either gives the very same bits.
+
+    No single call repays loading the loop. A process takes it once it is loaded anyway, or after many calls.
+    """
+
+    def __init__(self) -> None:
+        self._rows = 0
+
+    def __call__(self, codes: Integers, weights: Numbers, term: Floats | None, size: int) -> Floats:
+        """The code `size` takes the rows that do not count."""
+        self._rows += len(codes)
+        is_warm = "numba" in sys.modules or self._rows >= 10 * COMPILED_FROM
+        if len(codes) < COMPILED_FROM // 80 or not is_warm:
+            return sum_by(codes, weights if term is None else weights * term, size)
+        from replicate.engines.local import loops
+
+        totals = np.zeros(size + 1)
+        loops.add_weighted(totals, _read_only(codes), _read_only(weights), 1.0 if term is None else _read_only(term))
+        return totals[:size]
+
+
+weighted_sums = _WeightedSums()
 
 
 class Factors(NamedTuple):

@@ -170,7 +170,10 @@ class TotalsCollector:
             if self._crossed.repays(batch):
                 return self._crossed.add(batch, codes)
             for totals, term in zip(self._own, batch.floats(self._program), strict=True):
-                add_by(totals, codes, batch.weight if term is None else batch.weight * term)
+                if len(totals) <= 2 * batch.size:
+                    totals += accumulator.weighted_sums(codes, batch.weight, term, len(totals))
+                else:
+                    add_by(totals, codes, batch.weight if term is None else batch.weight * term)
 
     def _levels_first(self, totals: Floats, places: int) -> Floats:
         """Reshape totals from terms x (places x levels) x ... to terms x levels x places x ..."""

@@ -17,9 +17,10 @@ Loop = TypeVar("Loop", bound=Callable[..., Any])
 _STRIP = 4096  # rows whose terms stay in the first-level cache while two sets of columns use them
 
 
-def compiled(function: Loop) -> Loop:
+def compiled(function: Loop, *, exact: bool = False) -> Loop:
+    """Compile a loop. One that is `exact` rounds as its text says."""
     # Not all of fastmath: NaN and infinity must reach the totals, where faulty weights are noticed.
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}}
+    options = {"nogil": True, "fastmath": set() if exact else {"reassoc", "contract"}}
     try:
         return cast(Loop, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder to cache in
@@ -174,3 +175,11 @@ def first_reaching(weights: Floats, lifts: Floats | None, ends: Integers, marks:
                     out[column, run, mark] = place
                     mark += 1
         start = stop
+
+
+def _add_weighted(totals: Floats, codes: Integers, weights: Numbers, term: Any) -> None:
+    for row in range(len(codes)):
+        totals[numba.uint64(codes[row])] += weights[row] * _at(term, row)
+
+
+add_weighted = compiled(_add_weighted, exact=True)

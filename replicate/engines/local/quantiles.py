@@ -11,8 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from replicate.arrays import Flags, Floats, Integers, Numbers, Runs, sum_by
+from replicate.arrays import Flags, Floats, Integers, Numbers, Runs
 from replicate.columns.keys import require_unchanged
+from replicate.engines.local.accumulator import weighted_sums
 from replicate.engines.local.distribution import Distributed, Distribution, DistributionCollector, Parts
 from replicate.engines.local.rows import Batch, LocalRows, LocalTerm
 from replicate.engines.local.weights import BinnedBlock, Bins, require_room_for_replicates
@@ -97,7 +98,7 @@ class Histogram:
 
     def add(self, batch: Batch) -> None:
         weights = self.weights.ravel()
-        weights += sum_by(batch.value(self.bucket), batch.weight, len(weights))
+        weights += weighted_sums(batch.value(self.bucket), batch.weight, None, len(weights))
 
     def evened(self, rows: LocalRows) -> "Histogram":
         """The histogram on the better ranges, if there are any. That takes a pass."""

@@ -197,6 +197,8 @@ class Batch:
     @cached_property
     def cell(self) -> Integers:
         assert self.rows.units is not None
+        if self.rows.cells_are_units:
+            return self.unit
         if self.rows.units.design.psu:
             return self.rows.pairs.encode([self.pair])
         return self.rows.cell_of_unit.take(self.unit)
@@ -205,6 +207,8 @@ class Batch:
     def counts(self) -> Integers:
         """Count its rows in each cell, or with no design in each group."""
         cells = self.rows.cells
+        if cells is not None and self.rows.cells_are_units and cells.units.is_held_in(self.size):
+            return cells.units.sizes
         return count_by(self.group, self.rows.group_count) if cells is None else count_by(self.cell, len(cells.unit))
 
 
@@ -249,6 +253,11 @@ class LocalRows:
     def group_count(self) -> int:
         return 1 if self.groups is None else len(self.groups)
 
+    @property
+    def cells_are_units(self) -> bool:
+        """Whether the call takes all the rows as one group, so that there are no cells to look for."""
+        return not self.by and self.within == ONE and self._keep is None
+
     @cached_property
     def pairs(self) -> Keys:
         def selected(batch: Batch) -> list[pl.Series]:
@@ -262,6 +271,8 @@ class LocalRows:
     def cells(self) -> Cells | None:
         if self.units is None:
             return None
+        if self.cells_are_units:
+            return Cells(self.units, Runs(np.array([len(self.units)])), np.arange(len(self.units)))
         if self.units.design.psu:
             group, unit = np.divmod(self.pairs.table.to_series().to_numpy(), len(self.units))
             return Cells(self.units, Runs(count_by(group, self.group_count)), unit)

@@ -230,6 +230,8 @@ class SqlEngine:
     def totaller(
         self, selection: Selection, units: Units | None, schemes: Schemes, outlook: Outlook, controls: Moments | None
     ) -> Totaller:
+        if outlook.refits:
+            products.refit_few_or_remotely(selection.source, schemes)
         rows = self._scanned
         if rows is not None and rows.serves(selection.weight, selection.by, selection.where, selection.factor):
             self._scanned = None  # whoever takes them may change their groups

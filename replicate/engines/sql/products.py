@@ -9,9 +9,22 @@ from replicate.engines.sql.measures import Measure, aggregated, gather, key_sche
 from replicate.engines.sql.replicates import Repeated
 from replicate.engines.sql.rows import SqlRows
 from replicate.engines.sql.terms import Key, OfProblem
+from replicate.errors import NotPushed
 from replicate.io.databases import trees
+from replicate.io.source import Source
+from replicate.totals.engine import Schemes
 from replicate.totals.requests import Peaks, ProductTotals, Sums
 from replicate.totals.terms import WEIGHT, PerGroup, Predictor, Term, total_of
+
+_MOST_REFITTED = 1_000_000  # rows times replicates
+
+
+def refit_few_or_remotely(source: Source, schemes: Schemes) -> None:
+    """Make DuckDB fall back if many weights are refitted. Each Newton step in SQL takes longer than one read."""
+    count = sum(len(each.coefficients) for each in schemes if each is not None)
+    is_local = source.database is not None and not source.database.is_remote
+    if is_local and count and count * source.count_rows() > _MOST_REFITTED:
+        raise NotPushed("models are refitted in each replicate much faster there", "")
 
 
 def product_totals(rows: SqlRows, request: ProductTotals) -> Sums:
