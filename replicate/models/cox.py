@@ -9,14 +9,15 @@ import numpy as np
 from replicate import progress
 from replicate.arrays import Flags, Floats, one_blas_thread
 from replicate.display.text import Sentence
-from replicate.engines.local.accumulator import in_threads
+from replicate.engines.local import accumulator
+from replicate.engines.local.accumulator import LANES, aligned_zeros, in_threads
 from replicate.engines.local.held import Held, Hold
 from replicate.errors import ReplicateError, require_choice, require_name
 from replicate.formulas.factor_levels import factor_levels
 from replicate.formulas.formula import parse_formula
 from replicate.formulas.model_matrix import ModelMatrix
 from replicate.models.base import OfFormula
-from replicate.models.partial_likelihood import Lives, PartialLikelihood, independent
+from replicate.models.partial_likelihood import Lives, PartialLikelihood, ScoreResiduals, Scores, independent
 from replicate.options import Ties
 from replicate.statistics.base import Statistic
 from replicate.statistics.descriptive import no_result
@@ -32,7 +33,6 @@ from replicate.variances.method import Quantity
 
 _FADED = 1e-8  # A direction with less than this share of its first information is one in which there is no top.
 _NEWTON_STEPS = 60
-_TOGETHER = 8  # replicates that share one reading of the features
 _THREADED = 10_000  # rows, from which replicates are shared among threads
 
 
@@ -86,6 +86,10 @@ class _Fit:
         self.inverse = top.basis @ top.basis.T / likelihood.weights[likelihood.deaths].sum()
 
     @cached_property
+    def residuals(self) -> ScoreResiduals:
+        return self.likelihood.residuals(self.top.coefficients)
+
+    @cached_property
     def _ratios(self) -> Floats:
         ratios: Floats = np.exp(self.top.coefficients @ self.likelihood.features + self.likelihood.offset)
         return ratios
@@ -95,25 +99,17 @@ class _Fit:
         """About how much of the information each row holds. They add up to the number of coefficients, or more."""
         features, expected = self.likelihood.features, self.likelihood.expected(self.top.coefficients)
         leverages: Floats = np.abs(expected) * np.einsum("fr,fr->r", self.inverse @ features, features)
+        leverages[self.likelihood.order] = leverages.copy()  # in the order in which the rows were given
         return leverages
 
-    def _nearby(self, weights: Floats) -> tuple[Floats, Flags]:
+    def _nearby(self, scores: Scores, sizes: Floats) -> tuple[Floats, Flags]:
         """Step with the full sample's information, which needs only scores. Say which replicates that settles."""
-        likelihood, basis, features = self.likelihood, self.top.basis, self.likelihood.features
-        points = np.tile(self.top.coefficients, (len(weights), 1))
-        sizes = weights[:, likelihood.deaths].sum(axis=1)
-        shares = [likelihood.shares(each) for each in weights]
-        settled = np.zeros(len(weights), dtype=bool)
-        first, last = np.full((2, len(weights)), np.nan)  # the lengths of each replicate's steps
-        room, active = np.empty(weights.shape), np.flatnonzero(sizes > 0)
+        basis, points = self.top.basis, np.tile(self.top.coefficients, (len(sizes), 1))
+        settled = np.zeros(len(sizes), dtype=bool)
+        first, last = np.full((2, len(sizes)), np.nan)  # the lengths of each replicate's steps
+        active = np.flatnonzero(sizes > 0)
         for count in range(_NEWTON_STEPS):
-            work = room[: len(active)]
-            if count:
-                np.matmul(points[active] - self.top.coefficients, features, out=work)
-            for row, draw in zip(work, active, strict=True):
-                np.multiply(np.exp(row, out=row) if count else 1.0, self._ratios, out=row)
-                likelihood.make_surprises(row, weights[draw], shares[draw])
-            moves = -(work @ features.T) @ basis / sizes[active, None]
+            moves = scores(points - self.top.coefficients, active) @ basis / sizes[active, None]
             lengths = np.linalg.norm(moves, axis=1)
             rates = lengths / last[active] if count else np.full(len(active), 0.5)
             points[active] += moves @ basis.T
@@ -126,29 +122,41 @@ class _Fit:
                 break
         return points, settled
 
-    def _refitted(self, weights: Floats) -> Floats:
-        weights = weights.take(self.likelihood.order, axis=1, mode="clip")
-        points, settled = self._nearby(weights)
-        for own, point, is_settled in zip(weights, points, settled, strict=True):
+    def _in_order(self, weights: Floats, *, is_large: bool) -> tuple[Floats, Scores]:
+        """Put some replicates' weights in the likelihood's order of rows, and prepare their scores."""
+        likelihood = self.likelihood
+        if not is_large:
+            weights = weights.take(likelihood.order, axis=1, mode="clip")
+            return weights, likelihood.scores(weights, self._ratios)
+        from replicate.models.risk_sets import gather
+
+        gather(weights, likelihood.order, lanes := aligned_zeros(weights.shape[1], LANES))
+        return lanes.T[: len(weights)], likelihood.compiled_scores(lanes, self._ratios)
+
+    def _refitted(self, weights: Floats, *, is_large: bool) -> Floats:
+        ordered, scores = self._in_order(weights, is_large=is_large)
+        deaths = ordered[:, self.likelihood.deaths]
+        points, settled = self._nearby(scores, deaths @ np.ones(deaths.shape[1]))
+        for own, given, point, is_settled in zip(ordered, weights, points, settled, strict=True):
             # Scores alone cannot show that a replicate has lost all the rows that tell of some coefficient.
-            if not (is_settled and self._leverages[own == 0].sum() < 0.25):
+            if not (is_settled and self._leverages[given == 0].sum() < 0.25):
                 found = _climb(self.likelihood, own, point if is_settled else self.top.coefficients, self.top.basis)
                 point[:] = np.nan if found is None else np.where(found.infinite, np.nan, found.coefficients)
         return points
 
-    def replicates(self, weights: Floats) -> Floats:
+    def replicates(self, weights: Floats, *, is_large: bool) -> Floats:
         """The coefficients (replicates x features) under a block of weights (replicates x rows)."""
-        if weights.shape[1] < _THREADED:
-            return self._refitted(weights)
+        if weights.shape[1] < _THREADED and not is_large:
+            return self._refitted(weights, is_large=False)
         points = np.empty((len(weights), len(self.inverse)))
 
         def refit(part: int) -> None:
-            own = slice(part * _TOGETHER, (part + 1) * _TOGETHER)
+            own = slice(part * LANES, (part + 1) * LANES)
             with np.errstate(all="ignore"):
-                points[own] = self._refitted(weights[own])
+                points[own] = self._refitted(weights[own], is_large=is_large)
 
         with one_blas_thread():
-            in_threads(refit, -(-len(weights) // _TOGETHER))
+            in_threads(refit, -(-len(weights) // LANES))
         return points
 
 
@@ -198,12 +206,11 @@ class Cox(OfFormula):
         method, estimate = scope.method, np.full((width, len(held.groups)), np.nan)
         for group, fit in fits.items():
             estimate[:, group] = fit.top.coefficients
-        residuals = {group: fit.likelihood.residuals(fit.top.coefficients) for group, fit in fits.items()}
 
         def influence(group: int, values: Floats) -> Floats:
             if group not in fits:
                 return np.zeros((width, values.shape[1]))
-            moves: Floats = fits[group].inverse @ residuals[group].of(self._lives(values))
+            moves: Floats = fits[group].inverse @ fits[group].residuals.of(self._lives(values))
             return moves
 
         scores = held.scores(influence, width)
@@ -211,10 +218,12 @@ class Cox(OfFormula):
             deviations = (yield from scope.totals(*scores)).deviations
         else:
             deviations = np.full((width, method.groups.lengths.sum()), np.nan)
+            is_large = bool(4 * held.groups.lengths @ method.groups.lengths >= accumulator.COMPILED_FROM)
             for group, fit in fits.items():
                 done = method.groups.starts[group]
                 for weights in held.replicate_weights(group):
-                    deviations[:, done : done + len(weights)] = (fit.replicates(weights) - fit.top.coefficients).T
+                    moves = fit.replicates(weights, is_large=is_large) - fit.top.coefficients
+                    deviations[:, done : done + len(weights)] = moves.T
                     done += len(weights)
                     progress.report("Replicates", done, deviations.shape[1])
         return Quantity(method, estimate, deviations, scores.__getitem__)

@@ -4,14 +4,19 @@ A slot is an event time of one baseline, and each baseline has one more before i
 at or before its time, so every sum over a risk set is a running sum over the slots.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from replicate.arrays import Floats, Integers, Numbers, Runs, count_by, stable_order
+from replicate.arrays import Flags, Floats, Integers, Numbers, Runs, count_by, stable_order
+from replicate.engines.local.accumulator import LANES, aligned_zeros
 from replicate.engines.local.life_table import are_new, just_after
+
+# From each replicate's move of the coefficients, and the replicates that are wanted, their scores.
+Scores = Callable[[Floats, Integers], Floats]
 
 
 class Lives(NamedTuple):
@@ -104,13 +109,18 @@ class PartialLikelihood:
             np.cumsum(values[..., span][..., ::direction], axis=-1, out=sums[..., span][..., ::direction])
         return sums
 
-    def _at_risk(self, values: Floats, gone: Floats | float) -> Floats:
-        """For each step, the sum of the rows' values over its risk set."""
+    def _by_slot(self, values: Floats) -> tuple[Floats, Floats]:
+        """For each slot, the sums of the rows' values over its risk set and over its deaths."""
         dying, censored = self._rows.sum(values).reshape(2, -1)
         leaving = dying + censored
         if self._entries is not None:
             leaving -= np.bincount(self._entries, values, len(leaving))
-        sums: Floats = self._tied.repeat(self._running(leaving, -1))
+        return self._running(leaving, -1), dying
+
+    def _at_risk(self, values: Floats, gone: Floats | float) -> Floats:
+        """For each step, the sum of the rows' values over its risk set."""
+        at_risk, dying = self._by_slot(values)
+        sums: Floats = self._tied.repeat(at_risk)
         if self._is_efron:
             lost = self._tied.repeat(dying)
             sums -= np.multiply(lost, gone, out=lost)
@@ -139,24 +149,67 @@ class PartialLikelihood:
         exposures: Floats = self._rows.repeat(np.concatenate([own, passed]))
         return exposures if self._entries is None else exposures - passed[self._entries]
 
-    def make_surprises(self, ratios: Floats, weights: Floats, shares: tuple[Floats, Floats | float]) -> None:
-        """Overwrite hazard ratios with the weighted expected less observed deaths, from which the score follows."""
-        ratios *= weights
-        ratios *= self._exposures(self._steps(ratios, shares))
-        ratios[self.deaths] -= weights[self.deaths]
+    def scores(self, weights: Floats, ratios: Floats) -> Scores:
+        """Prepare the scores under weights that are replicates x rows, near the coefficients behind `ratios`."""
+        shares = [self.shares(each) for each in weights]
+
+        def at(moves: Floats, active: Integers) -> Floats:
+            risks = np.exp(moves[active] @ self.features) * ratios * weights[active]
+            for row, draw in zip(risks, active, strict=True):
+                row *= self._exposures(self._steps(row, shares[draw]))
+            scores: Floats = weights[active, self.deaths] @ self.features[:, self.deaths].T - risks @ self.features.T
+            return scores
+
+        return at
+
+    @cached_property
+    def _for_compiled(self) -> tuple[Floats, Integers, Integers, Flags]:
+        size = len(self._keys)
+        entries = np.zeros(0, dtype=np.intp) if self._entries is None else self._entries
+        ends, is_last = np.append(0, np.cumsum(self._rows.lengths)), np.zeros(size, dtype=bool)
+        is_last[[span.stop - 1 for span in self._spans]] = True
+        bounds = np.array([ends[: size + 1], ends[size:], np.append(0, np.cumsum(count_by(entries, size)))])
+        return np.ascontiguousarray(self.features.T), bounds, stable_order(entries, size), is_last
+
+    def compiled_scores(self, lanes: Floats, ratios: Floats) -> Scores:
+        """The same in compiled code, under weights that are rows x eight replicates."""
+        from replicate.models.risk_sets import expected_features
+
+        (features, bounds, entering, is_last), width = self._for_compiled, len(self.features)
+        observed = self.features[:, self.deaths] @ lanes[self.deaths]
+
+        def at(moves: Floats, active: Integers) -> Floats:
+            room, by_lane = aligned_zeros(3, width + 1, LANES), np.zeros((width, LANES))
+            by_lane[:, active] = moves[active].T
+            expected_features(features, ratios, lanes, by_lane, bounds, entering, is_last, self._is_efron, room)
+            scores: Floats = (observed - room[2, :width]).T[active]
+            return scores
+
+        return at
 
     def _means(self, risks: Floats, steps: _Steps) -> Floats:
         return np.array([self._at_risk(risks * each, steps.gone) / steps.risk for each in self.features])
+
+    def _of_means(self, risks: Floats, steps: _Steps) -> Floats:
+        """The weighted cross-products of the steps' means of the features, from sums by slot."""
+        sums = np.array([self._by_slot(risks * each) for each in self.features])
+        at_risk, dying, curvature = sums[:, 0], sums[:, 1], steps.hazard / steps.risk
+        products: Floats = (at_risk * self._tied.sum(curvature)) @ at_risk.T
+        if not self._is_efron:
+            return products
+        mixed = (at_risk * self._tied.sum(curvature * steps.gone)) @ dying.T
+        products += (dying * self._tied.sum(curvature * steps.gone**2)) @ dying.T - mixed - mixed.T
+        return products
 
     def evaluate(self, weights: Floats, coefficients: Floats) -> tuple[float, Floats, Floats]:
         """The log-likelihood, the score and the information."""
         predictor = coefficients @ self.features + self.offset
         risks, own = weights * np.exp(predictor), weights[self.deaths]
         steps = self._steps(risks, self.shares(weights))
-        expected, means = risks * self._exposures(steps), self._means(risks, steps)
+        expected = risks * self._exposures(steps)
         value = own @ predictor[self.deaths] - steps.weight @ np.log(np.abs(steps.risk))
         score = self.features[:, self.deaths] @ own - self.features @ expected
-        return float(value), score, (self.features * expected) @ self.features.T - (means * steps.weight) @ means.T
+        return float(value), score, (self.features * expected) @ self.features.T - self._of_means(risks, steps)
 
     def expected(self, coefficients: Floats) -> Floats:
         """Each row's expected deaths, times its main weight."""

@@ -8,6 +8,8 @@ import pytest
 from scipy import optimize, stats
 
 import replicate as rp
+from replicate.engines.local import accumulator
+from replicate.models.partial_likelihood import Lives, PartialLikelihood
 
 DESIGN = {"weight": "w", "strata": "stratum", "psu": "psu"}
 AT = [0.5, 2, 3.5, 6]
@@ -97,7 +99,22 @@ def test_cox_solves_its_equations(method, ties, entry, baseline):
 
 
 @pytest.mark.slow
-def test_replicates_in_threads_are_whole_fits():
+@pytest.mark.parametrize(("ties", "has_entry"), [("efron", True), ("efron", False), ("breslow", True)])
+def test_the_scores_of_replicates_follow_their_definition_in_compiled_code_too(ties, has_entry):
+    x, moves = ROWS.select("x", "arm").to_numpy(), np.random.default_rng(1).normal(0, 0.3, (8, 2))
+    lives = Lives(TIME, DIED * 1.0, SEX * 1.0, np.zeros(len(W)), START if has_entry else None, x.T.copy())
+    likelihood = PartialLikelihood(lives, W, is_efron=ties == "efron")
+    weights, ratios = np.arange(8)[:, None] != PSU, np.ones(len(W))
+    expected = [score(*each, x, START if has_entry else -1, SEX, ties) for each in zip(moves, weights * W, strict=True)]
+    ordered = (weights * W)[:, likelihood.order]
+    for scores in likelihood.scores(ordered, ratios), likelihood.compiled_scores(ordered.T.copy(), ratios):
+        np.testing.assert_allclose(scores(moves, np.arange(1, 8)), expected[1:], rtol=1e-10)
+
+
+@pytest.mark.parametrize("compiled_from", [0, np.inf])
+@pytest.mark.slow
+def test_replicates_in_threads_are_whole_fits(monkeypatch, compiled_from):
+    monkeypatch.setattr(accumulator, "COMPILED_FROM", compiled_from)
     rows = cohort(12_000).with_columns(r1=pl.col("w") * (1 + pl.col("z")), r2=pl.col("w") * pl.col("sex"))
     model = rp.cox("time ~ x + C(arm)", event="died")
     full, *others = (
