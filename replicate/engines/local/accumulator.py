@@ -71,7 +71,7 @@ def in_order(task: Callable[[Piece], Found], work: list[Piece], large: bool) -> 
             yield from ((piece, found[place]) for place, piece in enumerate(wave))
 
 
-def _read_only(array: Numbers) -> Numbers:
+def read_only(array: Numbers) -> Numbers:
     """Give a read-only view, since numba compiles anew for each mix of writable and read-only arrays."""
     if array.flags.writeable or not array.flags.c_contiguous:
         array = np.ascontiguousarray(array).view()
@@ -90,7 +90,7 @@ def lanes_of(columns: Sequence[Numbers] | Floats) -> tuple[Numbers, ...]:
     """Up to eight columns as the loops take them: of one type, and with the last in the spare lanes."""
     if len({column.dtype for column in columns}) > 1:
         columns = [column.astype(np.float64) for column in columns]
-    return tuple(_read_only(columns[min(lane, len(columns) - 1)]) for lane in range(LANES))
+    return tuple(read_only(columns[min(lane, len(columns) - 1)]) for lane in range(LANES))
 
 
 def _numbers(column: Column) -> Numbers:
@@ -115,7 +115,7 @@ class _WeightedSums:
         from replicate.engines.local import loops
 
         totals = np.zeros(size + 1)
-        loops.add_weighted(totals, _read_only(codes), _read_only(weights), 1.0 if term is None else _read_only(term))
+        loops.add_weighted(totals, read_only(codes), read_only(weights), 1.0 if term is None else read_only(term))
         return totals[:size]
 
 
@@ -218,10 +218,10 @@ class Accumulator:
     ) -> None:
         from replicate.engines.local import loops as compiled
 
-        values = [1.0 if term is None else _read_only(term) for term in terms]
+        values = [1.0 if term is None else read_only(term) for term in terms]
         if factors is not None and codes is None:
             codes = np.zeros(len(factors.cells), dtype=np.intp)
-        codes, cells = (None if each is None else _read_only(each) for each in (codes, factors and factors.cells))
+        codes, cells = (None if each is None else read_only(each) for each in (codes, factors and factors.cells))
 
         def add_block(block: int) -> None:
             own = slice(block * LANES, (block + 1) * LANES)

@@ -187,7 +187,7 @@ class Assembly:
         self._stacks: dict[tuple[_Value, ...], list[_Value]] = {}
         self._stacked: set[_Value] = set()
         self._kept: list[Numbers] = []  # The instructions hold the addresses of these.
-        width, self._lane_of = self._fill_lanes(crossing.lanes)
+        width, self._lane_of = self._fill_lanes(crossing)
         count, self._sum_of = self._total(crossing.sums)
         self._steps.sort(key=lambda step: step.is_wide)
         self.layout, self.columns = self._allocate(width, count), graph.columns
@@ -213,13 +213,13 @@ class Assembly:
                 self._stacks[values].append(own)
         return tuple(self._stacks[values])
 
-    def _fill_lanes(self, lanes: Sequence[Term] | int) -> tuple[int, list[int]]:
+    def _fill_lanes(self, crossing: Crossing) -> tuple[int, list[int]]:
         """Give the width of the matrix, and each term's lane. Terms that turn out the same share one."""
-        if isinstance(lanes, int):
+        if isinstance(lanes := crossing.lanes, int):
             return -(-lanes // LANES) * LANES, list(range(lanes))
         values = [self._graph.in_register(self._graph.of(term)) for term in lanes]
         # Where a lane is a replicate, it must keep its place.
-        distinct = values if self._graph._crossing.replicates is not None else list(dict.fromkeys(values))
+        distinct = values if crossing.replicates is not None else list(dict.fromkeys(values))
         for first in range(0, len(distinct), LANES):
             eight = tuple(distinct[min(first + lane, len(distinct) - 1)] for lane in range(LANES))
             self._compute(_Value(Code.FILL_LANES, eight, first))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -11,7 +12,7 @@ from replicate import limits
 from replicate.arrays import Flags, Floats, Integers, Numbers
 from replicate.engines.checks import weights_or_nan
 from replicate.engines.local import accumulator
-from replicate.engines.local.accumulator import LANES, aligned_zeros, in_threads
+from replicate.engines.local.accumulator import LANES, aligned_zeros, in_threads, read_only
 from replicate.engines.local.assembler import GROUP, LANE, Assembly, Crossing, Leaf
 from replicate.engines.local.instructions import COLUMN_TYPES
 from replicate.engines.local.rows import Batch, LocalTerm
@@ -65,7 +66,7 @@ def _leaves(crossing: Crossing) -> list[Term]:
     return found
 
 
-def _read(batch: Batch, term: Term) -> tuple[Leaf, Numbers | None]:
+def _read(batch: Batch, term: Term) -> tuple[Leaf, Numbers]:
     """Find a term's values where they lie, if the interpreter can read their type."""
     present = None
     if isinstance(term, _ReplicateColumn):
@@ -77,10 +78,9 @@ def _read(batch: Batch, term: Term) -> tuple[Leaf, Numbers | None]:
     else:
         values = batch.weight if term == WEIGHT else np.asarray(batch.value(term))
     if not values.ndim:
-        return Leaf(None, float(values)), None
+        return Leaf(None, float(values)), values
     values = np.require(values, values.dtype if values.dtype in COLUMN_TYPES else np.float64, ["C", "A"])
-    if len(values) != batch.size:
-        raise AssertionError(f"{term!r} has {len(values)} values for {batch.size} rows")
+    assert values.shape == (batch.size,)  # The interpreter checks no bounds.
     return Leaf(values.dtype, present=present), values
 
 
@@ -94,30 +94,28 @@ class _Runner:
         self._sorts = size > 1 and (layout.sums > 1 or layout.instructions > layout.row_instructions + 1)
         self._window = layout.block * (-(-_RUN * size // layout.block) if self._sorts else 1)
 
-    def add(self, columns: Mapping[Term, Numbers | None], codes: Integers, wanted: Flags) -> None:
+    def _run(
+        self, columns: Sequence[Numbers], codes: Integers, wanted: Flags, ends: Sequence[int], thread: int
+    ) -> None:
+        """The thread itself holds the columns, since after Ctrl-C it may read them for longer than its caller lives."""
         from replicate.engines.local.interpreter import run
 
+        assembly, (memory, totals), span = self._assembly, self._shares[thread], (ends[thread], ends[thread + 1])
+        addresses = np.array([column.ctypes.data for column in columns], dtype=np.int64)
+        window = np.empty(min(self._window, len(codes) + 1), dtype=np.int64)
+        counts = np.empty(len(wanted) if self._sorts else 0, dtype=np.int64)
+        run(assembly.program, assembly.layout, memory, addresses, codes, wanted, span, window, counts, totals)
+
+    def add(self, values: Mapping[Term, Numbers], codes: Integers, wanted: Flags) -> None:
         assembly, rows, layout = self._assembly, len(codes), self._assembly.layout
-        addresses = np.array([np.asarray(columns[term]).ctypes.data for term in assembly.columns], dtype=np.int64)
-        room = limits.BLOCK // int(np.prod(self._shape))
+        room = limits.BLOCK // math.prod(self._shape)
         threads = max(1, min(pl.thread_pool_size(), room, rows // max(_ROWS_PER_THREAD, self._size)))
         self._shares += [(assembly.memory(), aligned_zeros(*self._shape)) for _ in range(len(self._shares), threads)]
         turns = int(rows * layout.lanes * (layout.sums + layout.instructions) / threads // _WORK) + 1
-        ends = np.linspace(0, rows, threads * turns + 1).astype(int).tolist()
-
-        def share(thread: int, turn: int) -> None:
-            (memory, totals), place = self._shares[thread], turn * threads + thread
-            window, counts = (
-                np.empty((min(self._window, rows + 1)), np.int64),
-                np.empty(len(wanted) * self._sorts, np.int64),
-            )
-            span = ends[place], ends[place + 1]
-            # The closure holds the columns, since after Ctrl-C a thread may read them for longer than its caller lives.
-            assert columns is not None
-            run(assembly.program, layout, memory, addresses, codes, wanted, span, window, counts, totals)
-
+        ends = [rows * part // (threads * turns) for part in range(threads * turns + 1)]
+        columns = [values[term] for term in assembly.columns]
         for turn in range(turns):
-            in_threads(lambda thread, turn=turn: share(thread, turn), threads)  # type: ignore[misc]
+            in_threads(partial(self._run, columns, codes, wanted, ends[turn * threads :]), threads)
 
     def result(self) -> Floats:
         totals = self._shares[0][1]
@@ -131,7 +129,8 @@ class CrossTotals:
 
     def __init__(self, crossing: Crossing, size: int) -> None:
         self._crossing, self._size, self._leaves = crossing, size, _leaves(crossing)
-        self._runners: dict[tuple[Leaf, ...], _Runner] = {}
+        self._latest: tuple[dict[Term, Leaf], _Runner] | None = None
+        self._earlier: Floats | None = None  # the totals of batches that held their leaves in other ways
 
     def add(self, batch: Batch, codes: Integers, wanted: Flags) -> None:
         """Only the rows whose codes are `wanted` are read."""
@@ -140,21 +139,16 @@ class CrossTotals:
             leaves[term], columns[term] = _read(batch, term)
             if (present := leaves[term].present) is not None and present not in waiting:
                 waiting.append(present)
-        key = tuple(leaves.values())
-        if key not in self._runners:
-            self._runners[key] = _Runner(Assembly(self._crossing, leaves), self._size)
-        self._runners[key].add(columns, _read_only(codes), wanted)
+        if self._latest is None or self._latest[0] != leaves:
+            self._earlier = None if self._latest is None else self.result()
+            self._latest = leaves, _Runner(Assembly(self._crossing, leaves), self._size)
+        self._latest[1].add(columns, read_only(codes.astype(np.int64, copy=False)), wanted)
 
     def result(self) -> Floats:
-        """The totals as codes x sums x lanes. It can be called once, after some batch was added."""
-        first, *others = (runner.result() for runner in self._runners.values())
-        return sum(others, first)
-
-
-def _read_only(codes: Integers) -> Integers:
-    view = np.ascontiguousarray(codes, dtype=np.int64).view()
-    view.flags.writeable = False
-    return view
+        """The totals as codes x sums x lanes. It can be called once, after the last batch was added."""
+        assert self._latest is not None
+        totals = self._latest[1].result()
+        return totals if self._earlier is None else totals + self._earlier
 
 
 class OwnTotals:

@@ -13,7 +13,7 @@ from replicate.columns.keys import require_unchanged
 from replicate.design.supplied import SuppliedReplicates
 from replicate.engines.checks import check_replicate_columns, check_replicate_scale, weights_or_nan
 from replicate.engines.local import accumulator
-from replicate.engines.local.accumulator import LANES, Accumulator, Factors, in_threads
+from replicate.engines.local.accumulator import LANES, Accumulator, Column, Factors, in_threads
 from replicate.engines.local.rows import Batch, LocalRows
 from replicate.generators.base import Deletions, GeneratedReplicates
 from replicate.totals.program import Known, Program, grid_size, place_in_grid
@@ -105,7 +105,7 @@ class SuppliedTotals:
         self._weights, self._block, self._names = weights, block, weights.columns[block.start : block.stop]
         enough = accumulator.compiled_from(terms * size, is_streamed=weights.rows.source.frame is None)
         self._accumulator = Accumulator(terms, size, len(block) + with_main, enough * len(block) / weights.count)
-        self._mains = int(with_main)
+        self._with_main = with_main
         self._levels = [each for each in Known.wanted(weights.factor) if isinstance(each, Coded)]
 
     def add(
@@ -121,9 +121,8 @@ class SuppliedTotals:
             declared = batch.declared_weight
             terms = [declared.astype(np.float64) if term is None else declared * term for term in terms]
             main = np.full(batch.size, batch.value(batch.rows.factor), dtype=np.float64)
-        self._accumulator.add(
-            [*map(batch.frame.get_column, self._names), *[main][: self._mains]], terms, codes, negative, factors
-        )
+        columns: list[Column] = [*map(batch.frame.get_column, self._names)]
+        self._accumulator.add([*columns, main] if self._with_main else columns, terms, codes, negative, factors)
 
     @property
     def computes_weights(self) -> bool:
@@ -154,8 +153,9 @@ class SuppliedTotals:
                     found[place] = weights.take(rows, parts[place])
 
             in_threads(compute, len(parts))
+            columns = [part[place] for part in found for place in range(len(part))]
             self._accumulator.add(
-                [*(part[place] for part in found for place in range(len(part))), *[batch.weight[rows]][: self._mains]],
+                [*columns, batch.weight[rows]] if self._with_main else columns,
                 [None if term is None else term[rows] for term in terms],
                 None if codes is None else codes[rows],
                 None if negative is None else negative[rows],

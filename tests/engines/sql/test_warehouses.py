@@ -10,6 +10,7 @@ from warehouse_surveys import DATA, ROWS, SUPPLIED, SURVEYS, spoiled
 
 import replicate as rp
 from replicate import limits
+from replicate.engines.sql import products
 from replicate.io.databases import duckdb as duckdb_source
 from replicate.io.databases.duckdb import DuckDB
 from replicate.io.databases.postgres import Postgres
@@ -250,6 +251,15 @@ NOT_PUSHED = {
 }
 
 
+def test_duckdb_hands_over_the_rows_of_a_large_refit_and_says_so(duck, monkeypatch):
+    survey, model = rp.Survey(duck.load(ROWS), **SUPPLIED), rp.glm("I(y > 28) ~ x", "binomial")
+    in_sql = survey.estimate(model, by="group")
+    monkeypatch.setattr(products, "_MOST_REFITTED", ROWS.height)
+    assert_same(fetched := survey.estimate(model, by="group"), in_sql, 1e-8)
+    linearized = rp.Survey(duck.load(DATA), **DESIGN).estimate(model)
+    assert ["read from DuckDB" in each.footnote for each in (in_sql, fetched, linearized)] == [False, True, False]
+
+
 @pytest.mark.parametrize(("call", "reason"), NOT_PUSHED.values(), ids=NOT_PUSHED)
 def test_what_sql_cannot_do_is_refused_or_said(warehouse, call, reason):
     survey = rp.Survey(warehouse.load(ROWS), **SUPPLIED)
@@ -296,7 +306,7 @@ def test_rows_that_are_psus_get_the_linearized_tests_and_no_fay_test(postgres):
         found[:-1], expected.filter(pl.col("variance").ne_missing("replication")), rel_tol=1e-9
     )
     assert found.select("method", "p_value").row(-1) == ("fay", None)
-    assert "psu=" in found["note"][-1]
+    assert "declare one as the PSU" in found["note"][-1]
 
 
 def test_overall_rows_of_rows_that_are_psus_have_no_covariances(postgres):
