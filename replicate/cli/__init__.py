@@ -2,17 +2,41 @@
 
 import functools
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from replicate.errors import ReplicateError, ReplicateWarning, first_line
+
+
+def _leave(number: int, _: object) -> None:
+    signal.signal(number, signal.SIG_DFL)  # A second one ends it at once.
+    raise SystemExit(128 + number)
+
+
+@contextmanager
+def _leaving_tidily() -> Iterator[None]:
+    """By default these signals end the process at once, and its temporary files would stay."""
+    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    taken = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, _leave)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 on success, 1 on an error, 2 on wrong usage and 130 after Ctrl-C."""
     try:
-        return _run(arguments)
+        with _leaving_tidily():
+            return _run(arguments)
     except KeyboardInterrupt:
         print("error: Interrupted.", file=sys.stderr)
         return 130

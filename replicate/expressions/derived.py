@@ -1,7 +1,7 @@
 """Sources made from another: with computed columns, or with some of its rows."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
@@ -42,6 +42,10 @@ class _Wrapper(Source):
         if self.frame is None:
             super().forget()
             self.base.forget()
+
+    def expect(self, columns: Collection[str], numbers: Collection[str] = ()) -> None:
+        if self.frame is None:
+            self.base.expect(columns, numbers)
 
     def table_sql(self) -> "exp.Expr":
         return self.base.table_sql()

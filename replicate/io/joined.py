@@ -64,6 +64,9 @@ class JoinedSource(AssembledSource):
             pl.concat(self._keys_of(batch, self._their_on) for batch in self._other.batches(Plan(self._their_on)))
         )
 
+    def expect(self, columns: Collection[str], numbers: Collection[str] = ()) -> None:
+        self.base.expect(columns, numbers)
+
     def _keys_of(self, batch: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
         columns = []
         for place, (name, dtype) in enumerate(zip(names, self._types, strict=True)):

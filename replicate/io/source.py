@@ -1,16 +1,12 @@
 """Sources of rows. Each hands out batches of the columns that a plan asks for."""
 
 import copy
-import shutil
-import tempfile
-import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import cached_property, partial
-from itertools import accumulate, pairwise
-from pathlib import Path
+from functools import cached_property
+from itertools import accumulate, chain, pairwise
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -21,6 +17,7 @@ from replicate.columns.kinds import PLAIN, Kind, Kinds
 from replicate.columns.spelling import Spelling
 from replicate.errors import NotPushed, ReplicateError, first_line
 from replicate.io.plan import Plan, named
+from replicate.io.store import Store, regrouped
 
 if TYPE_CHECKING:
     from sqlglot import exp
@@ -137,6 +134,9 @@ class Source(ABC):
         if self.frame is None:
             self._spellings.clear()
 
+    def expect(self, columns: Collection[str], numbers: Collection[str] = ()) -> None:  # noqa: B027
+        """Hear which columns and weights a call is likely to read, so that one pass over a file can parse them all."""
+
     def table_sql(self) -> "exp.Expr":
         """What follows FROM, for a source with a database."""
         raise NotImplementedError
@@ -181,20 +181,28 @@ class Source(ABC):
         return self if self.ordered else self.copied(columns)
 
     def copied(self, columns: Sequence[str]) -> "Source":
-        """These columns in temporary files, which go when the result does."""
-        folder = Path(tempfile.mkdtemp(prefix="replicate-"))
-        try:
-            paths: list[Path] = []
-            for batch in self.batches(Plan(Plan(columns).inputs(self.names))):
-                paths.append(folder / f"{len(paths)}.parquet")
-                batch.write_parquet(paths[-1], compression="lz4")
-            copied = LazySource(partial(pl.scan_parquet, paths, glob=False), self.label, ordered=True)
-        except BaseException:
-            shutil.rmtree(folder, ignore_errors=True)
-            raise
-        copied.reads_quickly, copied.kinds, copied.fetched_for = True, self.kinds, self.fetched_for
-        weakref.finalize(copied, shutil.rmtree, folder, ignore_errors=True)
+        """A copy of these columns, which goes when the result does."""
+        copied = _Copy(self, Plan(columns).inputs(self.names))
+        copied.kinds, copied.fetched_for = self.kinds, self.fetched_for
         return copied
+
+
+class _Copy(Source):
+    reads_quickly = True
+
+    def __init__(self, source: Source, names: list[str]) -> None:
+        self.label, self.names, self._store = source.label, names, Store(source.label)
+        self._store.add({name: name for name in names}, regrouped(source.batches(Plan(names)), kept_rows(len(names))))
+        self._schema = next(self._batches(names)).schema
+
+    def _batches(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        return self._store.batches({name: name for name in names}, kept_rows(len(names)))
+
+    def empty(self, columns: Sequence[str]) -> pl.DataFrame:
+        return pl.DataFrame(schema={name: self._schema[name] for name in columns})
+
+    def _read(self, plan: Plan) -> Iterator[pl.DataFrame]:
+        return applied(plan, self._batches(plan.inputs(self.names)))
 
 
 class FrameSource(Source):
@@ -220,13 +228,18 @@ class AssembledSource(Source):
         """With at least these columns."""
 
     def _read(self, plan: Plan) -> Iterator[pl.DataFrame]:
-        inputs = plan.inputs(self.names)
-        batches = self._batches(inputs)
-        if not plan.derivations and plan.keep is None:
-            yield from batches
-            return
-        for batch in batches if plan.by_row(self.empty(inputs)) else [pl.concat(batches)]:
-            yield plan.apply(batch.lazy()).collect()
+        return applied(plan, self._batches(plan.inputs(self.names)))
+
+
+def applied(plan: Plan, batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """A plan's result, from batches of its inputs."""
+    if not plan.derivations and plan.keep is None:
+        yield from batches
+    elif (first := next(batches, None)) is not None:
+        if plan.by_row(first.clear()):
+            yield from (plan.apply(batch.lazy()).collect() for batch in chain([first], batches))
+        else:
+            yield from stream(plan.apply(pl.concat([first, *batches], rechunk=False).lazy()))
 
 
 def in_chunks(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
@@ -245,8 +258,13 @@ def batch_rows(columns: int) -> int:
     return min(BATCH_ROWS, BATCH_VALUES // max(1, columns) + 1)
 
 
-def stream(frame: pl.LazyFrame) -> Iterator[pl.DataFrame]:
-    yield from frame.collect_batches(chunk_size=batch_rows(len(frame.collect_schema())), engine="streaming")
+def kept_rows(columns: int) -> int:
+    """A power of two, so that columns which were kept by different passes can be cut alike with no copy."""
+    return 1 << (batch_rows(columns).bit_length() - 1)
+
+
+def stream(frame: pl.LazyFrame, rows: int | None = None) -> Iterator[pl.DataFrame]:
+    yield from frame.collect_batches(chunk_size=rows or batch_rows(len(frame.collect_schema())), engine="streaming")
 
 
 class LazySource(Source):

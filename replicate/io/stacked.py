@@ -1,6 +1,6 @@
 """The rows of several sources, one after another."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NoReturn
 
@@ -61,6 +61,10 @@ class StackedSource(AssembledSource):
                 f"The samples give different labels, or another order, to the same codes of {listing(disputed)}. Such "
                 "codes are shown without a label. If their meaning changed, recode them in each sample before stacking."
             )
+
+    def expect(self, columns: Collection[str], numbers: Collection[str] = ()) -> None:
+        for source, own in self._parts:
+            source.expect({own[name] for name in [*columns, *numbers] if name in own})
 
     def _settle(self, names: Sequence[str]) -> None:
         """A column's type is settled when it is first needed, since a file of text takes a pass to learn it."""

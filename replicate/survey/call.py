@@ -1,5 +1,6 @@
 """The arguments that the verbs share, checked before any row is read."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -96,8 +97,21 @@ class Call:
         written += subject._columns if isinstance(subject, Hypothesis) else ()
         self._actual = dict(zip(written, resolve_names(written, [*source.names, *declaration.plausible]), strict=True))
         source.forget()
+        self._announce_columns()
         self._conditions = self._checked_conditions()
         self._require_pooled_alike()
+
+    def _announce_columns(self) -> None:
+        """Tell the source what will be read. A condition cannot be parsed with no types, so its words stand for it."""
+        declaration = self._declaration
+        conditions = [self.where, *(part.condition for part in self._parts if isinstance(part, Restricted))]
+        words = set(re.findall(r"\w+", " ".join(str(each.expression) for each in conditions if each).lower()))
+        columns = {name for name in self._source.names if name.lower() in words} if words else set()
+        columns.update(each for name in self._actual.values() for each in declaration.plausible.get(name, [name]))
+        weights = {name for name in declaration.columns if name == declaration.weight} | {
+            *declaration.replicate_columns
+        }
+        self._source.expect(columns.union(set(declaration.columns) - weights), weights)
 
     @cached_property
     def _variable_source(self) -> Source:

@@ -1,18 +1,16 @@
 """From columns of text to typed ones. A column's type is settled by all of its values."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import polars as pl
 
 from replicate.columns.spelling import MISSING_MARKS
 from replicate.errors import counted, warn
-from replicate.io.files.decimals import COULD_BE_NUMBER, Decimals, mark_evidence, plain
+from replicate.io.files.decimals import COULD_BE_NUMBER, Decimals, mark_evidence, merged_evidence, plain
 from replicate.io.files.header import PADDING
 from replicate.io.plan import named
-from replicate.io.source import stream
 
 TRUTHS = {spelling: word == "true" for word in ("true", "false") for spelling in (word, word.title(), word.upper())}
 # As numbers, codes would lose their leading zeros, and long ones their last digits.
@@ -40,24 +38,22 @@ def _look_closely(cells: pl.Series, missing: Sequence[str]) -> dict[str, int]:
     return {kind: int(count) for kind, count in counts.items()}
 
 
-def gather_evidence(cells: pl.LazyFrame, names: Sequence[str], missing: Sequence[str]) -> dict[str, Counter[str]]:
-    """By column, counts of each kind of value. Bare numbers, which are most cells, are only counted."""
+def gather_evidence(cells: pl.DataFrame, found: Mapping[str, Counter[str]], missing: Sequence[str]) -> None:
+    """Add a batch to each column's counts of kinds of value. Bare numbers, which are most cells, are only counted."""
     questions: list[pl.Expr] = []
-    for place, name in enumerate(names):
+    for place, name in enumerate(found):
         text = named(name)
         odd = text.cast(pl.Float64, strict=False).is_null() | text.str.contains(f"^(?:{_PADDED}|{_LONG})$")
         odd = odd | text.is_in(missing) if missing else odd
         whole = text.cast(pl.Int64, strict=False).is_not_null()
         questions += [text.alias(f"text{place}"), odd.alias(f"odd{place}"), whole.alias(f"whole{place}")]
-    found: dict[str, Counter[str]] = {name: Counter() for name in names}
-    for batch in stream(cells.select(questions)):
-        for place, name in enumerate(names):
-            texts, odds, wholes = (batch.get_column(f"{kind}{place}") for kind in ("text", "odd", "whole"))
-            others = texts.filter(odds).drop_nulls()
-            found[name].update(values=texts.count() - len(others), integers=int((wholes & ~odds).sum()))
-            if len(others):
-                found[name].update(_look_closely(others, missing))
-    return found
+    answers = cells.select(questions)
+    for place, counts in enumerate(found.values()):
+        texts, odds, wholes = (answers.get_column(f"{kind}{place}") for kind in ("text", "odd", "whole"))
+        others = texts.filter(odds).drop_nulls()
+        counts.update(values=texts.count() - len(others), integers=int((wholes & ~odds).sum()))
+        if len(others):
+            counts.update(_look_closely(others, missing))
 
 
 Conversion = Callable[[pl.Expr], pl.Expr]
@@ -88,13 +84,6 @@ def _are_codes(found: Mapping[str, int]) -> bool:
     return not found["words"] and bool(found["padded"] or found["long"])
 
 
-def _ask(cells: pl.LazyFrame, names: Sequence[str], question: Conversion) -> dict[str, Mapping[str, Any]]:
-    if not names:
-        return {}
-    questions = [question(named(name)).alias(str(place)) for place, name in enumerate(names)]
-    return dict(zip(names, cells.select(questions).collect(engine="streaming").row(0), strict=True))
-
-
 @dataclass(frozen=True)
 class Typing:
     label: str
@@ -114,16 +103,29 @@ class Typing:
 
     def numbers(self, dtype: pl.DataType, decimal: str | None = None) -> Column:
         """What does not parse is null."""
-        # The code -9 is missing too where it is written -9.0.
-        codes = pl.Series(self.missing or (), dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
-        codes = (codes.filter(codes % 1 == 0) if dtype.is_integer() else codes).cast(dtype, strict=False)
 
         def convert(text: pl.Expr) -> pl.Expr:
             value = self.value(text) if self.missing or decimal else text.str.strip_chars(PADDING)
             value = value if decimal is None else plain(value, decimal)
-            return _without(value.cast(dtype, strict=False), codes.drop_nulls().to_list())
+            return self.without_codes(value.cast(dtype, strict=False), dtype)
 
         return Column(dtype, convert, decimal)
+
+    def without_codes(self, number: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+        """The code -9 is missing too where it is written -9.0."""
+        if not self.missing:
+            return number
+        codes = pl.Series(self.missing, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+        codes = (codes.filter(codes % 1 == 0) if dtype.is_integer() else codes).cast(dtype, strict=False)
+        return _without(number, codes.drop_nulls().to_list())
+
+    def are_plain_numbers(self, found: Mapping[str, int]) -> bool:
+        is_clear = found["integers"] == found["values"] or self.point_is_safe
+        return is_clear and not (found["words"] or found["padded"] or found["long"])
+
+    def so_far(self, found: Mapping[str, int]) -> Column:
+        """Plain numbers, in the type that the values up to here need."""
+        return self.numbers(pl.Int64() if found["integers"] == found["values"] else pl.Float64())
 
     def _text(self, name: str, found: Mapping[str, int]) -> Column:
         marks: Sequence[str] = self.missing or ()
@@ -168,12 +170,16 @@ class Typing:
         )
         return self._text(name, found)
 
-    def learn(self, cells: pl.LazyFrame, names: Sequence[str]) -> dict[str, Column]:
-        """One pass over these columns, and another over those whose numbers are not written plainly."""
-        evidence = gather_evidence(cells, names, self.missing or ())
-        columns = {name: column for name in names if (column := self._settle(name, evidence[name]))}
-        doubtful = [name for name in names if name not in columns]
-        for name, found in _ask(cells, doubtful, lambda text: mark_evidence(self.value(text))).items():
+    def learn(
+        self, evidence: Mapping[str, Mapping[str, int]], texts: Callable[[Sequence[str]], Iterable[pl.DataFrame]]
+    ) -> dict[str, Column]:
+        """`texts` gives the cells of some columns. It is asked for those whose numbers are not written plainly."""
+        columns = {name: column for name, found in evidence.items() if (column := self._settle(name, found))}
+        doubtful = [name for name in evidence if name not in columns]
+        questions = [mark_evidence(self.value(named(name))).alias(name) for name in doubtful]
+        answers = [batch.select(questions).row(0, named=True) for batch in texts(doubtful)] if doubtful else []
+        for name in doubtful:
+            found = merged_evidence([each[name] for each in answers])
             assert self.decimals is not None
             mark = self.decimals.choose(found, f"Column {name!r} of {self.label}")
             if mark is None or (mark == "." and _are_codes(evidence[name])):

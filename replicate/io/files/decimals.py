@@ -1,7 +1,7 @@
 """Numbers written with a decimal comma, or with marks between thousands."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,6 +50,15 @@ def mark_evidence(value: pl.Expr) -> pl.Expr:
             for mark in _OTHER
         ),
     )
+
+
+def merged_evidence(batches: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """What `mark_evidence` says of a column, from what it says of each batch."""
+    answers = {question: [batch[question] for batch in batches] for question in batches[0]}
+    return {
+        question: max(filter(None, each), default=None) if question.startswith("with") else all(each)
+        for question, each in answers.items()
+    }
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,10 @@
 """The cells of one text file. Its first read checks every row, with a fast proof where Polars will read it rightly."""
 
 import re
-import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import polars as pl
@@ -24,6 +22,7 @@ from replicate.io.files.records import BadQuote, Record, records
 _LF, _CR, _QUOTE = b'\n\r"'
 # Fixed-width exports pad with NUL, and DOS ends a file with Ctrl-Z.
 BLANKS = b' \t"\0\x1a'
+_SMALL_INTEGER, _NUMBER = re.compile(r" *-?[0-9]{1,8}"), re.compile(r" *-?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?")
 
 
 @cache
@@ -95,22 +94,40 @@ class Delimited:
         self.layout = written or find_layout(part, file, self._encoding)
         self.names = [name for name in self.layout.names if name is not None]
         self._separator, self._width = self.layout.separator.encode(), len(self.layout.names)
-        self._lock = threading.Lock()
         self._checked: tuple[Path, int] | None = None  # the file to scan, and the lines before its rows
 
-    def cells(self) -> pl.LazyFrame:
-        self.part.require_unchanged()
-        with self._lock:
-            if self._checked is None:
-                checked = (self.part.path, self.layout.preamble.count(b"\n")) if self._is_regular() else self._copy()
-                require_unnamed_empty(self._scan(*checked), self.layout.names, self.part)
-                self._checked = checked
-        return by_name(self._scan(*self._checked), self.layout.names)
+    def number_type(self, name: str) -> pl.DataType | None:
+        if name not in self.names:
+            return None
+        place = self.layout.names.index(name)
+        cells = [row.cells[place] for row in self.layout.sample if place < len(row.cells)]
+        if all(map(_SMALL_INTEGER.fullmatch, cells)):
+            return pl.Int32()
+        return pl.Float64() if all(map(_NUMBER.fullmatch, cells)) else None
 
-    def _scan(self, path: Path, lines: int) -> pl.LazyFrame:
-        schema = {str(place): pl.String for place in range(self._width)}
-        separator = self.layout.separator
-        return pl.scan_csv(path, has_header=False, skip_lines=lines, schema=schema, separator=separator, glob=False)
+    def cells(self, numbers: Mapping[str, pl.DataType]) -> pl.LazyFrame:
+        if self._checked is None:
+            if self._is_regular():
+                checked = self.part.path, self.layout.preamble.count(b"\n")
+            else:
+                checked = self.part.copy(".csv", self._tidy_blocks()), 1
+            require_unnamed_empty(self._scan(*checked, {}), self.layout.names, self.part)
+            self._checked = checked
+        cells = by_name(self._scan(*self._checked, numbers), self.layout.names)
+        folders = {name: value for name, value in self.part.partition.items() if name not in self.names}
+        return cells.with_columns(pl.lit(value, pl.String).alias(name) for name, value in folders.items())
+
+    def _scan(self, path: Path, lines: int, numbers: Mapping[str, pl.DataType]) -> pl.LazyFrame:
+        types = (pl.String() if name is None else numbers.get(name, pl.String()) for name in self.layout.names)
+        return pl.scan_csv(
+            path,
+            has_header=False,
+            skip_lines=lines,
+            schema={str(place): dtype for place, dtype in enumerate(types)},
+            separator=self.layout.separator,
+            ignore_errors=bool(numbers),  # Every row was checked, so only a number can fail.
+            glob=False,
+        )
 
     def _regular_length(self, block: bytes) -> int | None:
         return regular_length(block, self._separator, self._width, allow_blank=self.layout.exact)
@@ -129,50 +146,49 @@ class Delimited:
             if length is None or len(block) > decoding.LONGEST_ROW:
                 return False
             rest, done = block[length:], done + length
-            progress.report("Checking megabytes", done >> 20, part.status.st_size >> 20)
+            progress.report("Checking megabytes", done >> 20, part.stamp.status.st_size >> 20)
         if not rest:
             self._notice_totals(block)
         return not rest
 
-    def _copy(self) -> tuple[Path, int]:
+    def _tidy_blocks(self) -> Iterator[bytes]:
         part, preamble = self.part, self.layout.preamble
         block, rest, line = b"", b"", decoding.count_lines(preamble) + 1
         skipped: list[int] = [0, 0]  # how many rows of empty cells, and the line of the first
-        with open(part.scratch, "wb") as copy:
-            copy.write(b"rows\n")
-            for lines in _after(decoding.utf8_blocks(part, self._encoding), len(preamble)):
-                block = rest + lines
-                if (length := self._regular_length(block)) is None:
-                    length = self._tidy(block, line, copy, skipped)
-                else:
-                    copy.write(block[:length])
-                rest, line = block[length:], line + decoding.count_lines(block[:length])
-                if len(rest) > decoding.LONGEST_ROW:
-                    break
-                progress.report("Copying lines", line)
+        yield b"rows\n"
+        for lines in _after(decoding.utf8_blocks(part, self._encoding), len(preamble)):
+            block = rest + lines
+            if (length := self._regular_length(block)) is None:
+                tidy, length = self._tidy(block, line, skipped)
+                yield tidy
+            else:
+                yield block[:length]
+            rest, line = block[length:], line + decoding.count_lines(block[:length])
+            if len(rest) > decoding.LONGEST_ROW:
+                break
+            progress.report("Copying lines", line)
         if rest:
             raise bad_quote(part, line)
         if skipped[0]:
             rows = counted(skipped[0], "row")
             part.warn_once("empty", f"Skipped {rows} of {part.label} with no values (first: line {skipped[1]:,}).")
         self._notice_totals(block)
-        return part.scratch, 1
 
-    def _tidy(self, block: bytes, line: int, copy: IO[bytes], skipped: list[int]) -> int:
-        """Write the whole rows of a block as strict CSV, and give the length that they had."""
-        length = 0
+    def _tidy(self, block: bytes, line: int, skipped: list[int]) -> tuple[bytes, int]:
+        """The whole rows of a block as strict CSV, and the length that they had."""
+        rows, length = list[bytes](), 0
         try:
             for record in records(block, self._separator, line):
                 text, length, fits = self._separator.join(record.cells), record.end, len(record.cells) == self._width
                 if (fits and self.layout.exact) or text.strip(BLANKS + self._separator) or b'"""' in text:
                     if not fits:
                         raise self._ragged(record)
-                    copy.write(text + b"\n")
+                    rows.append(text + b"\n")
                 elif fits:  # unlike a blank line, this could be a respondent who gave no answers
                     skipped[:] = skipped[0] + 1, skipped[1] or record.line
         except BadQuote as fault:
             raise bad_quote(self.part, fault.line) from None
-        return length
+        return b"".join(rows), length
 
     def _ragged(self, record: Record) -> ReplicateError:
         separator, text = self.layout.separator, self._separator.join(record.cells).decode()

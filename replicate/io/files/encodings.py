@@ -39,9 +39,7 @@ def is_utf8(block: bytes) -> bool:
 
 
 def read_chunks(part: Part) -> Iterator[bytes]:
-    with part.open() as stream:
-        while chunk := stream.read(BLOCK_BYTES):
-            yield chunk
+    return part.chunks(BLOCK_BYTES)
 
 
 def whole_lines(chunks: Iterable[bytes], part: Part) -> Iterator[bytes]:

@@ -1,5 +1,6 @@
 """The cells of one sheet of a workbook, as text. A sheet is loaded whole."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -74,7 +75,7 @@ def _load(part: Part, wanted: str | int | None, decimal: str | None) -> pl.DataF
     return pl.DataFrame([column.alias(str(place)) for place, column in enumerate(columns)])
 
 
-def read_sheet(part: Part, file: File) -> pl.DataFrame:
+def _read_sheet(part: Part, file: File) -> pl.DataFrame:
     grid = _load(part, file.sheet, file.decimal)
     if grid.is_empty():
         raise ReplicateError(f"The sheet of {part.label} is empty. To name another, pass sheet= to rp.file.")
@@ -96,3 +97,15 @@ def read_sheet(part: Part, file: File) -> pl.DataFrame:
     if body.height and (skipped := body["line"][-1] - max(head[place].line, (file.data_line or 1) - 1) - body.height):
         warn(f"Skipped {counted(skipped, 'row')} of {part.label} with no values.")
     return header.by_name(body.lazy(), names).collect()
+
+
+class Sheet:
+    def __init__(self, part: Part, file: File) -> None:
+        self.part, self._cells = part, _read_sheet(part, file)
+        self.names, part.is_loaded = self._cells.columns, True
+
+    def number_type(self, name: str) -> None:
+        """Its cells are text already."""
+
+    def cells(self, numbers: Mapping[str, pl.DataType]) -> pl.LazyFrame:
+        return self._cells.lazy()

@@ -1,7 +1,7 @@
 """Fixed-width files. The first read checks every line and copies it to disk, and columns are then cut from the copy."""
 
-import threading
-from collections.abc import Iterator, Sequence
+import io
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import polars as pl
@@ -17,7 +17,6 @@ from replicate.io.files.header import PADDING
 from replicate.io.files.parts import Part
 from replicate.io.files.text_source import TextSource
 from replicate.io.plan import Plan
-from replicate.io.source import explaining
 
 PIECE_BYTES = 1 << 22
 _LINE, _TEXT, _ABOVE = pl.col("line"), pl.col("text"), pl.col("above")
@@ -62,7 +61,7 @@ class FixedWidthFile:
             if _has(self._record, field) or (self._top is not None and _has(self._top, field))
         }
         self.kinds = {name: field.kind for name, field in self.fields.items() if field.kind != PLAIN}
-        self._lock, self._pieces = threading.Lock(), list[Path]()
+        self._pieces: list[Path] = []
 
     def cell(self, name: str) -> pl.Expr:
         field = self.fields[name]
@@ -71,12 +70,13 @@ class FixedWidthFile:
 
     def lines(self) -> pl.LazyFrame:
         """The number and the text of each row's line, and the text of the top record above it."""
-        self.part.require_unchanged()
-        with self._lock:
-            self._pieces = self._pieces or self._copy()
+        self._pieces = self._pieces or self._copy()
         return pl.scan_parquet(self._pieces, glob=False)
 
-    def cells(self) -> pl.LazyFrame:
+    def number_type(self, name: str) -> None:
+        """A weight must not be parsed unseen, as in a CSV file, since it may have implied decimals."""
+
+    def cells(self, numbers: Mapping[str, pl.DataType]) -> pl.LazyFrame:
         return self.lines().select(self.cell(name).alias(name) for name in self.fields)
 
     def _texts(self) -> Iterator[str]:
@@ -98,8 +98,8 @@ class FixedWidthFile:
             lines = lines if text.isascii() else self._aligned(lines)
             lines, above = self._rows(lines, above)
             self._check_lengths(lines, self._record)
-            pieces.append(self.part.scratch.with_name(f"lines-{len(pieces)}.parquet"))
-            lines.write_parquet(pieces[-1], compression="lz4", statistics=False)
+            lines.write_parquet(piece := io.BytesIO(), compression="lz4", statistics=False)
+            pieces.append(self.part.copy(".parquet", [piece.getbuffer()]))
             done += len(texts)
             progress.report("Copying lines", done)
         return pieces
@@ -190,15 +190,18 @@ class FixedWidthFile:
 class FixedWidthSource(TextSource):
     def __init__(self, files: Sequence[FixedWidthFile], typing: Typing) -> None:
         self._files, self._fields = files, files[0].fields
-        super().__init__([file.cells for file in files], list(self._fields), typing)
+        super().__init__(files, list(self._fields), typing)
         texts = (name for name, field in self._fields.items() if field.holds == "text")
         self._columns.update(dict.fromkeys(texts, typing.declared_text()))
+
+    def expect(self, columns: Collection[str], numbers: Collection[str] = ()) -> None:
+        """Columns are cut from the copy one by one, so nothing is gained by cutting them together."""
 
     def _learn_types(self, columns: Sequence[str]) -> None:
         unknown = [name for name in dict.fromkeys(columns) if name not in self._columns]
         if numbers := [name for name in unknown if self._fields[name].holds == "number"]:
-            with explaining(f"read {self.label}"):
-                found = [self._check_numbers(file, numbers) for file in self._files]
+            self._require_unchanged(self._parts)
+            found = [self._check_numbers(file, numbers) for file in self._files]
             for name in numbers:
                 self._columns[name] = self._number(self._fields[name], all(name in whole for whole in found))
         super()._learn_types(columns)
@@ -248,7 +251,6 @@ class FixedWidthSource(TextSource):
         digits = self._typing.value(pl.first()).str.contains("^[0-9]+$").all()
         return all(file.lines().select(file.cell(name)).select(digits).collect().item() for file in self._files)
 
-    def _read(self, plan: Plan) -> Iterator[pl.DataFrame]:
-        # A weight must not be parsed unseen, as in a CSV file, since it may have implied decimals.
-        self._learn_types(plan.inputs(self.names))
-        return super()._read(plan)
+    def _inputs(self, plan: Plan) -> Iterator[pl.DataFrame]:
+        self._learn_types(plan.inputs(self.names))  # The layout settles most, with no look at their text.
+        return super()._inputs(plan)

@@ -14,14 +14,16 @@ from replicate.io.files import ddi
 from replicate.io.files.column_types import Typing
 from replicate.io.files.decimals import Decimals, marks_shown
 from replicate.io.files.delimited import Delimited
-from replicate.io.files.excel import read_sheet
+from replicate.io.files.excel import Sheet
 from replicate.io.files.fields import Codebook, codebook_of_table
 from replicate.io.files.file import File
 from replicate.io.files.fixed_width import FixedWidthFile, FixedWidthSource
 from replicate.io.files.parquet import ParquetFile, ParquetSource, open_arrow
+from replicate.io.files.parsed import ParsedSource
 from replicate.io.files.partitions import typed_partitions
 from replicate.io.files.parts import R_ENDINGS, Part, find_parts, require_same_columns, way_to_choose
 from replicate.io.files.r_data import read_r
+from replicate.io.files.stamp import Stamp
 from replicate.io.files.statistical import (
     READERS,
     LoadedFile,
@@ -57,11 +59,6 @@ def _open_arrow(parts: list[Part], file: File, label: str) -> Source:
     return _open_parquet(parts, file, label)
 
 
-def _with_partition(table: Delimited) -> pl.LazyFrame:
-    values = {name: value for name, value in table.part.partition.items() if name not in table.names}
-    return table.cells().with_columns(pl.lit(value, pl.String).alias(name) for name, value in values.items())
-
-
 def _open_text(parts: list[Part], file: File, label: str) -> Source:
     if _is_ddi(file.layout):  # IPUMS gives a codebook with a CSV extract too
         kinds = {field.name: field.kind for field in _given_codebook(str(file.layout)).fields}
@@ -80,14 +77,14 @@ def _open_text(parts: list[Part], file: File, label: str) -> Source:
     shown = marks_shown(cell for layout in layouts for row in layout.sample for cell in row.cells)
     separators = frozenset(layout.separator for layout in layouts)
     typing = Typing(label, file.missing, Decimals(file.decimal, separators, frozenset(shown)))
-    return TextSource([partial(_with_partition, table) for table in tables], names[0], typing, description, types)
+    return TextSource(tables, names[0], typing, description, types)
 
 
 def _open_workbooks(parts: list[Part], file: File, label: str) -> Source:
     file._allow_only(["sheet", "header_line", "data_line", "missing", "decimal"], "a workbook")
-    sheets = [read_sheet(part, file) for part in parts]
-    require_same_columns(parts, [sheet.columns for sheet in sheets])
-    return TextSource([sheet.lazy for sheet in sheets], sheets[0].columns, Typing(label, file.missing, None))
+    sheets = [Sheet(part, file) for part in parts]
+    require_same_columns(parts, [sheet.names for sheet in sheets])
+    return TextSource(sheets, sheets[0].names, Typing(label, file.missing, None))
 
 
 def _open_statistical(parts: list[Part], file: File, label: str) -> Source:
@@ -208,7 +205,12 @@ def open_file(file: File) -> Source:
         if len(set(openers)) > 1:
             endings = listing(sorted({part.ending for part in parts}))
             raise ReplicateError(f"{label} holds files of several formats: {endings}. {way_to_choose(parts)}")
-        source = openers[0](parts, file, label)
+        if isinstance(file.layout, str) and os.path.isfile(file.layout):
+            parts[0].companions.append(Stamp(Path(file.layout)))
+            file = replace(file, layout=os.path.abspath(file.layout))
+        opening = partial(openers[0], parts, file, label)
+        if isinstance(source := opening(), ParsedSource):
+            source.reopen = opening
     if lost := [name for name in parts[0].partition if name not in source.names]:
         warn(f"The folders of {label} name {listing(lost)}, which only CSV, Parquet and Arrow files get as columns.")
     return source

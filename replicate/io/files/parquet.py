@@ -134,7 +134,7 @@ def open_arrow(part: Part, partition: Mapping[str, pl.Expr]) -> ParquetFile:
             if file.read(6) == b"ARROW1":
                 return _ArrowFile(part, partition)
             file.seek(0)
-            batches, copy = pyarrow.ipc.open_stream(file), part.scratch.with_name("stream.parquet")
+            batches, copy = pyarrow.ipc.open_stream(file), part.copy(".parquet", [])
             with pyarrow.parquet.ParquetWriter(copy, batches.schema, compression="lz4") as writer:
                 for batch in batches:
                     writer.write_batch(batch)

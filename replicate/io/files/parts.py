@@ -12,7 +12,7 @@ import tempfile
 import weakref
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path, PurePosixPath
@@ -21,10 +21,13 @@ from typing import IO, Any
 from replicate.errors import ReplicateError, first_line, listing, warn
 from replicate.io.files.file import File
 from replicate.io.files.partitions import Partition, partition_of
+from replicate.io.files.stamp import Stamp
+from replicate.io.store import NoRoom
 from replicate.io.stored import SIDECAR_ENDING
 
 _COMPRESSIONS: dict[str, Callable[[IO[bytes]], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _GZIP_START = b"\x1f\x8b"
+_COPIED_BYTES = 1 << 20
 R_ENDINGS = (".rds", ".rda", ".rdata")
 # What agencies pack beside their data: documents and programs by their endings, and notes by a word of their names.
 _DOCUMENTS = {".pdf", ".doc", ".docx", ".rtf", ".htm", ".html", ".md", ".xml", ".xsl", ".json", ".png", ".jpg", ".log"}
@@ -35,10 +38,17 @@ _NOTES = re.compile(
 )
 
 
+def _remove(folder: Path, process: int) -> None:
+    if os.getpid() == process:  # A fork must leave its parent's files.
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 class Part:
     """One file, which may be compressed or lie in a zip. Its temporary copies last as long as it does."""
 
-    def __init__(self, path: Path, member: str | None = None, partition: Partition | None = None) -> None:
+    def __init__(
+        self, path: Path, member: str | None = None, partition: Partition | None = None, stamp: Stamp | None = None
+    ) -> None:
         self.path, self.member = path, member
         self.partition = partition or partition_of(PurePosixPath(member or "").parent.parts)
         self.label = repr(path.name) if member is None else f"{member!r} in {path.name!r}"
@@ -47,7 +57,13 @@ class Part:
         self._compression = _COMPRESSIONS.get(name.suffix)
         self.ending = (name.with_suffix("") if self._compression else name).suffix
         self._said: set[str] = set()
-        self.status = path.stat()
+        self.stamp = stamp or Stamp(path)
+        self.is_loaded = False  # whether all its rows are in memory
+        self.companions: list[Stamp] = []  # of the files that describe it
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The temporary copies are this process's alone."""
+        return {name: value for name, value in vars(self).items() if name not in ("_folder", "unpacked")}
 
     @property
     def packed(self) -> bool:
@@ -55,9 +71,9 @@ class Part:
 
     def require_unchanged(self) -> None:
         """What was learnt of the file, and what was copied from it, must still hold."""
-        now = self.path.stat()
-        if (now.st_size, now.st_mtime_ns) != (self.status.st_size, self.status.st_mtime_ns):
-            raise ReplicateError(f"{self.label} has changed since it was opened. Declare the survey again.")
+        self.stamp.require_unchanged(may_be_gone=self.is_loaded)
+        for stamp in self.companions:
+            stamp.require_unchanged(may_be_gone=True)
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self._said:
@@ -85,32 +101,54 @@ class Part:
             )
             raise ReplicateError(f"Cannot read {self.label}: {first_line(error)}.{way_out}") from error
 
+    def chunks(self, size: int) -> Iterator[bytes]:
+        with self.open() as stream:
+            while chunk := stream.read(size):
+                yield chunk
+
     @cached_property
-    def scratch(self) -> Path:
-        """Where a copy may be written."""
-        folder = tempfile.mkdtemp(prefix="replicate-")
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        return Path(folder, f"copy{self.ending}")
+    def _folder(self) -> Path:
+        folder, self._process = Path(tempfile.mkdtemp(prefix="replicate-")), os.getpid()
+        weakref.finalize(self, _remove, folder, self._process)
+        return folder
+
+    def remove_copies(self) -> None:
+        if "_folder" in vars(self):
+            _remove(self._folder, self._process)
+
+    def copy(self, ending: str, content: Iterable[bytes | memoryview]) -> Path:
+        """A temporary file for a reader that cannot take this one as it is. Only the user can open it."""
+        try:
+            handle, name = tempfile.mkstemp(ending, dir=self._folder)
+            try:
+                with open(handle, "wb") as copy:
+                    copy.writelines(content)
+            except BaseException:
+                os.unlink(name)
+                raise
+        except OSError as error:
+            raise NoRoom.of(self.label, error) from error
+        return Path(name)
 
     @cached_property
     def unpacked(self) -> Path:
         """A plain file, for readers that need to seek."""
-        if not self.packed:
-            return self.path
-        with self.open() as stream, open(self.scratch, "wb") as copy:
-            shutil.copyfileobj(stream, copy)
-        return self.scratch
+        return self.copy(self.ending, self.chunks(_COPIED_BYTES)) if self.packed else self.path
 
     def with_ending(self, ending: str) -> Path:
         """The plain file, for readers that go by its name."""
         if self.unpacked.suffix.lower() == ending:
             return self.unpacked
-        link = self.scratch.with_name(f"link{ending}")
         try:
+            link = self._folder / f"link{ending}"
             link.symlink_to(self.unpacked)
         except OSError:  # Windows lets few users make links
-            shutil.copyfile(self.unpacked, link)
+            return self.copy(ending, self.chunks(_COPIED_BYTES))
         return link
+
+    def _companion(self, path: Path) -> bytes:
+        self.companions.append(Stamp(path))
+        return path.read_bytes()
 
     def beside(self, ending: str) -> tuple[str, bytes] | None:
         """The name and content of the file that has this one's name with another ending, in any letter case."""
@@ -124,7 +162,7 @@ class Part:
                         return name, archive.read(name)
         for path in sorted(self.path.parent.iterdir()):
             if path.name.lower() == wanted.name.lower():
-                return path.name, path.read_bytes()
+                return path.name, self._companion(path)
         return None
 
     def sidecar(self) -> tuple[str, bytes] | None:
@@ -135,7 +173,7 @@ class Part:
                 return (name, archive.read(name)) if name in archive.namelist() else None
         written = self.path.stem if self.path.suffix.lower() in _COMPRESSIONS else self.path.name
         path = self.path.with_name(written + SIDECAR_ENDING)
-        return (str(path), path.read_bytes()) if path.exists() else None
+        return (str(path), self._companion(path)) if path.exists() else None
 
 
 def _in_any_case(ending: re.Match[str]) -> str:
@@ -214,7 +252,8 @@ def _data_members(members: list[Part], sizes: dict[str, int], is_readable: Calla
     return chosen
 
 
-def _members(path: Path, wanted: str | None, is_readable: Callable[[Part], bool]) -> list[Part]:
+def _members(whole: Part, wanted: str | None, is_readable: Callable[[Part], bool]) -> list[Part]:
+    path = whole.path
     try:
         with zipfile.ZipFile(path) as archive:
             sizes = {entry.filename: entry.file_size for entry in archive.infolist() if not entry.is_dir()}
@@ -224,10 +263,11 @@ def _members(path: Path, wanted: str | None, is_readable: Callable[[Part], bool]
     names = [
         name for name in sorted(sizes) if not (PurePosixPath(name).name[0] == "." or name.endswith(SIDECAR_ENDING))
     ]
-    if wanted is not None:
-        parts = [Part(path, name) for name in names if (name == wanted if wanted in names else _is_named(name, wanted))]
+    members = {name: Part(path, name, stamp=whole.stamp) for name in names}
+    if wanted is None:
+        parts = _data_members(list(members.values()), sizes, is_readable)
     else:
-        parts = _data_members([Part(path, name) for name in names], sizes, is_readable)
+        parts = [members[wanted]] if wanted in members else [members[name] for name in names if _is_named(name, wanted)]
     if not parts:
         sought = "no data file of a known kind" if wanted is None else f"nothing named {wanted!r}"
         raise ReplicateError(
@@ -242,7 +282,7 @@ def find_parts(file: File, is_readable: Callable[[Part], bool]) -> list[Part]:
     for path, partition in _matching_files(file.path):
         part = Part(path, partition=partition)
         if path.suffix.lower() == ".zip":
-            parts += _members(path, file.member, is_readable)
+            parts += _members(part, file.member, is_readable)
         elif file.member is None or part.ending in R_ENDINGS or file.format in ("rds", "rda"):
             parts.append(part)
         else:

@@ -6,12 +6,10 @@ text and labels come from pyreadstat.
 
 import codecs
 import mmap
-import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import count
-from pathlib import Path
+from itertools import count, zip_longest
 from typing import Any
 
 import polars as pl
@@ -21,10 +19,12 @@ from replicate.errors import ReplicateError, first_line, listing, warn
 from replicate.io.files import stata_dates
 from replicate.io.files.header import PADDING
 from replicate.io.files.notes import Notes
+from replicate.io.files.parsed import ParsedSource
 from replicate.io.files.parts import Part, require_same_columns, way_to_choose
 from replicate.io.files.stacked_columns import Stacked
 from replicate.io.plan import Plan, named
-from replicate.io.source import Source, stream
+from replicate.io.source import explaining, in_chunks, kept_rows, stream
+from replicate.io.store import regrouped
 
 READERS = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".ssp": "xport"}
 TEXT_CELLS = 4_000_000  # how many are held at a time
@@ -83,7 +83,6 @@ class StatisticalFile:
         self.part, self._encoding = part, encoding and codecs.lookup(encoding).name
         self._format = READERS[part.ending]
         self._path = part.with_ending(".xpt" if self._format == "xport" else part.ending)
-        self._lock, self._copies = threading.Lock(), dict[str, list[Path]]()
         self._unchecked = True
         self._recoded: str | None = None  # the file's encoding, if its text has to be read as bytes and decoded here
         self._refuse_cport()
@@ -97,7 +96,7 @@ class StatisticalFile:
         raw_names: list[str] = list(schema) if about is None else about.column_names
         self.notes = Notes.among([] if about is None else about.notes, part.label)
         self._raw_names = dict(zip(self._names(raw_names), raw_names, strict=True))  # as pyreadstat has them
-        self._values: dict[str, pl.Expr] = {}  # from the fast reader's columns. All others are copied.
+        self._values: dict[str, pl.Expr] = {}  # from the fast reader's columns. All others come from the slow one.
         self.schema: dict[str, pl.DataType] = {}
         self._settle_columns(schema, about)
         self.kinds: Kinds = {} if about is None else self._kinds(about)
@@ -222,31 +221,35 @@ class StatisticalFile:
         self._notice_encoding(texts)
         return pl.Series(texts, dtype=pl.String).str.strip_chars(PADDING).replace("", None).alias(name)
 
-    def _copy(self, names: list[str]) -> None:
-        paths, rows = list[Path](), max(1, TEXT_CELLS // len(names))
-        raw_names = [self._raw_names[name] for name in names]
+    def _slow_batches(self, names: list[str]) -> Iterator[pl.DataFrame]:
+        rows, raw_names = max(1, TEXT_CELLS // len(names)), [self._raw_names[name] for name in names]
         for piece in count():
             values, _ = self._read_slowly(usecols=raw_names, row_offset=piece * rows, row_limit=rows)
             frame = pl.DataFrame([self._slow_column(name, values[self._raw_names[name]]) for name in names])
-            paths.append(self.part.scratch.with_name(f"text-{len(self._copies)}-{piece}.parquet"))
-            frame.write_parquet(paths[-1])
+            yield frame
             if frame.height < rows:
                 break
-        self._copies.update(dict.fromkeys(names, paths))
 
-    def scan(self, names: Sequence[str]) -> pl.LazyFrame:
-        self.part.require_unchanged()
-        copied = [name for name in names if name not in self._values]
-        with self._lock:
+    def is_fast(self, name: str) -> bool:
+        """Whether the fast reader has the column, which then cannot warn or fail on its own."""
+        return name in self._values
+
+    def batches(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """One pass, in at least one batch."""
+        fast, slow = [name for name in names if self.is_fast(name)], [name for name in names if not self.is_fast(name)]
+        rows, batch = kept_rows(len(names)), None
+        with reading(self.part.label):
             if self._format == "xport" and self._unchecked:
                 self._require_one_table(self._reader.metadata["row_length"])
                 self._unchecked = False
-            if fresh := [name for name in copied if name not in self._copies]:
-                self._copy(fresh)
-        frames = [pl.scan_parquet(self._copies[name], glob=False).select(named(name)) for name in copied]
-        if others := [self._values[name].alias(name) for name in names if name in self._values]:
-            frames.append(self._reader.df.select(others))
-        return pl.concat(frames, how="horizontal").select(named(*names))
+            readers = [self._slow_batches(slow)] if slow else []
+            if fast:
+                readers.append(stream(self._reader.df.select(self._values[name].alias(name) for name in fast), rows))
+            for frames in zip_longest(*(regrouped(each, rows) for each in readers), fillvalue=pl.DataFrame()):
+                if any(map(len, frames)):
+                    yield (batch := pl.concat(frames, how="horizontal"))
+        if batch is None:
+            yield pl.DataFrame(schema={name: self.schema[name] for name in names})
 
 
 class LoadedFile:
@@ -256,9 +259,10 @@ class LoadedFile:
 
     def __init__(self, part: Part, frame: pl.DataFrame, kinds: Kinds) -> None:
         self.part, self._frame, self.kinds, self.schema = part, frame, kinds, dict(frame.schema)
+        part.is_loaded = True
 
-    def scan(self, names: Sequence[str]) -> pl.LazyFrame:
-        return self._frame.lazy().select(named(*names))
+    def batches(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        return in_chunks(self._frame.select(named(*names)))
 
 
 def read_portable(part: Part) -> LoadedFile:
@@ -294,33 +298,49 @@ def merged_kinds(each: Sequence[Kinds], label: str) -> Kinds:
     return {name: kind for name, kind in merged.items() if name not in disputed}
 
 
-class StatisticalSource(Source):
+class StatisticalSource(ParsedSource):
     def __init__(self, files: Sequence[StatisticalFile | LoadedFile], label: str, stored: str | None = None) -> None:
+        super().__init__([file.part for file in files], label, stored)
         require_same_columns([file.part for file in files], [list(file.schema) for file in files])
-        self._files, self.label, self.stored = files, label, stored
-        self.names, self._stacked = list(files[0].schema), dict[str, Stacked]()
+        self._files, self.names, self._stacked = files, list(files[0].schema), dict[str, Stacked]()
         self.kinds = merged_kinds([file.kinds for file in files], label)
 
+    def _own_batches(self, place: int, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """Some columns of one file, in its own types."""
+        file = self._files[place]
+        if isinstance(file, LoadedFile):
+            return file.batches(names)
+        if any((place, name) not in self._store for name in names):
+            likely = dict.fromkeys([*names, *filter(file.is_fast, self._expected)])
+            fresh = {name: (place, name) for name in likely if (place, name) not in self._store}
+            self._keep(fresh, self._watched(file.batches(list(fresh)), [file.part]))
+        if all((place, name) in self._store for name in names):
+            return self._store.batches({name: (place, name) for name in names}, kept_rows(len(names)))
+        return self._watched(file.batches(names), [file.part])
+
     def _stacking(self, name: str) -> Stacked:
+        def values(place: int) -> pl.LazyFrame:
+            """The first rows as they are, and then each batch's distinct values."""
+            found = [pl.DataFrame(schema={name: self._files[place].schema[name]})]
+            for batch in self._own_batches(place, [name]):
+                found += [batch.head(100), batch.unique()]
+            return pl.concat(found).lazy()
+
         if name not in self._stacked:
-            files, way_out = self._files, way_to_choose([file.part for file in self._files])
-            with reading(self.label):
-                self._stacked[name] = Stacked.of(
-                    name, [file.schema[name] for file in files], lambda at: files[at].scan([name]), self.label, way_out
-                )
+            types, way_out = [file.schema[name] for file in self._files], way_to_choose(list(self._parts))
+            self._stacked[name] = Stacked.of(name, types, values, self.label, way_out)
         return self._stacked[name]
 
     def empty(self, columns: Sequence[str]) -> pl.DataFrame:
-        return pl.DataFrame(schema={name: self._stacking(name).dtype for name in columns})
+        with self._store.lock, explaining(f"read {self.label}"):
+            return pl.DataFrame(schema={name: self._stacking(name).dtype for name in columns})
 
-    def forget(self) -> None:
-        """Such a file is refused once it has changed, so what was learnt of it holds."""
+    def _converted(self, place: int, batch: pl.DataFrame) -> pl.DataFrame:
+        own, stacked = self._files[place].schema, self._stacked
+        changed = [name for name in batch.columns if stacked[name] != Stacked(own[name])]
+        return batch.with_columns(stacked[name].convert(name, own[name]) for name in changed) if changed else batch
 
-    def _read(self, plan: Plan) -> Iterator[pl.DataFrame]:
-        stacked = {name: self._stacking(name) for name in plan.inputs(self.names)}
-        with reading(self.label):
-            scans = [
-                file.scan(list(stacked)).select(each.convert(name, file.schema[name]) for name, each in stacked.items())
-                for file in self._files
-            ]
-            yield from stream(plan.apply(pl.concat(scans)))
+    def _inputs(self, plan: Plan) -> Iterator[pl.DataFrame]:
+        names = self.empty(plan.inputs(self.names)).columns
+        each = [self._own_batches(place, names) for place in range(len(self._files))]
+        return (self._converted(place, batch) for place, batches in enumerate(each) for batch in batches)
