@@ -6,6 +6,7 @@ import numpy as np
 
 from replicate.arrays import Floats, Numbers
 from replicate.options import ProportionInterval
+from replicate.variances import student
 
 Bounds = tuple[Floats, Floats]
 PROPORTION_INTERVALS = get_args(ProportionInterval)
@@ -13,12 +14,8 @@ PROPORTION_INTERVALS = get_args(ProportionInterval)
 
 def critical_value(df: Floats, level: float) -> Floats:
     """Student's t for a two-sided interval; NaN where there are no degrees of freedom."""
-    from scipy import special
-
-    if df.size == 1:
-        return np.asarray(special.stdtrit(np.where(df > 0, df, np.nan), (1 + level) / 2), np.float64)
-    distinct, places = np.unique(df, return_inverse=True)
-    return np.asarray(special.stdtrit(np.where(distinct > 0, distinct, np.nan), (1 + level) / 2), np.float64)[places]
+    distinct, places = (df.ravel(), 0) if df.size == 1 else np.unique(df, return_inverse=True)
+    return np.reshape(student.two_sided(distinct.astype(np.float64), float(level))[places], df.shape)
 
 
 def wald(estimate: Floats, se: Floats, df: Floats, level: float) -> Bounds:
