@@ -1,6 +1,8 @@
 """The `replicate` command."""
 
+import atexit
 import functools
+import gc
 import os
 import signal
 import sys
@@ -34,6 +36,10 @@ def _leaving_tidily() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0 on success, 1 on an error, 2 on wrong usage and 130 after Ctrl-C."""
+    if arguments is None:  # The process is the command's own.
+        # Loading makes many objects and no garbage, and what is left at the end need not be searched for any.
+        gc.disable()
+        atexit.register(gc.freeze)
     try:
         with _leaving_tidily():
             return _run(arguments)
@@ -51,6 +57,9 @@ def _run(arguments: Sequence[str] | None) -> int:
     from replicate.cli.terminal import say, usage_hint
     from replicate.display.text import printable
 
+    if arguments is None:
+        gc.freeze()
+        gc.enable()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", ReplicateWarning)

@@ -30,6 +30,11 @@ def _blank_row(separator: bytes) -> re.Pattern[bytes]:
     return re.compile(rb"[%s]*+\r?\n" % re.escape(BLANKS + separator))
 
 
+@cache
+def _blank_bytes(separator: bytes) -> Flags:
+    return np.isin(np.arange(256), list(BLANKS + separator + b"\r\n"))
+
+
 def _count_before(flags: Flags, positions: Integers) -> Integers:
     """Counting bits, 64 at a time, is several times faster than summing flags."""
     packed = np.packbits(flags, bitorder="little")
@@ -62,13 +67,12 @@ def regular_length(block: bytes, separator: bytes, width: int, *, allow_blank: b
     ends = np.flatnonzero(line_ends)
     if not len(ends):
         return 0
-    if (np.diff(_count_before(separators, ends), prepend=0) != width - 1).any():
+    if (_count_before(separators, ends) != np.arange(1, len(ends) + 1) * (width - 1)).any():
         return None
     if not allow_blank:
         starts = np.concatenate([[0], ends[:-1] + 1])
         # Only a row with nothing in its first two places can be blank, which spares nearly all from the pattern.
-        empty = np.zeros(256, dtype=bool)
-        empty[list(BLANKS + separator + b"\r\n")] = True
+        empty = _blank_bytes(separator)
         suspects = starts[empty[codes[starts]] & empty[codes[np.minimum(starts + 1, ends)]]]
         if any(_blank_row(separator).match(block, start) for start in suspects.tolist()):
             return None
