@@ -2,11 +2,13 @@
 
 import datetime
 import math
+import re
 from decimal import Decimal
 from functools import cache
 
 import polars as pl
 import pytest
+from support import IS_DUCKDB_1
 
 import replicate as rp
 
@@ -54,6 +56,8 @@ EXPRESSIONS = [
         "2 * 3",
     ),
 ]
+if IS_DUCKDB_1:  # which refuses the root or the logarithm of a negative number
+    EXPRESSIONS = [re.sub(r"(sqrt|ln|log2?)\(x\)", r"\1(abs(x) + 1)", text) for text in EXPRESSIONS]
 
 
 def agree(found, expected):

@@ -1,6 +1,7 @@
 """Synthetic samples, and slow, plain calculations to hold the library to."""
 
 import warnings
+from collections import deque
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -24,6 +25,8 @@ GENERATORS = [
     rp.sdr(8, order_by="x"),
 ]
 ENGINES = ["polars", "lazy", "pandas", "arrow", "parquet", "csv", "relation", "table"]
+IS_DUCKDB_1 = duckdb.__version__.startswith("1.")
+_connections = deque(maxlen=8)  # A relation of DuckDB 1 does not keep its connection open.
 
 
 def sample(sizes=(2, 2, 2, 2, 2, 2), seed=0, rows=(4, 12)):
@@ -53,7 +56,7 @@ def as_engine(frame, engine, folder):
         getattr(frame, f"write_{engine}")(path)
         return path
     if engine in ("relation", "table"):
-        connection = duckdb.connect()
+        _connections.append(connection := duckdb.connect())
         connection.from_arrow(frame.to_arrow()).create("data")
         return rp.table(connection, "data") if engine == "table" else connection.sql("SELECT * FROM data")
     return {"polars": frame.clone, "lazy": frame.lazy, "pandas": frame.to_pandas, "arrow": frame.to_arrow}[engine]()

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -54,7 +55,8 @@ def _histogram(axes: Axes, series: Series, colour: Any, place: int) -> None:
 def _box(axes: Axes, series: Series, colour: Any, place: int) -> None:
     five = dict(zip(("whislo", "q1", "med", "q3", "whishi"), series.value, strict=True))
     style: dict[str, Any] = {"boxprops": {"facecolor": (colour, 0.35)}, "medianprops": {"color": "black"}}
-    axes.bxp([five], [place], widths=0.6, orientation="horizontal", patch_artist=True, showfliers=False, **style)
+    style |= {"orientation": "horizontal"} if matplotlib.__version_info__ >= (3, 10) else {"vert": False}
+    axes.bxp([five], [place], widths=0.6, patch_artist=True, showfliers=False, **style)
 
 
 _DRAW: dict[str, Callable[[Axes, Series, Any, int], None]] = {

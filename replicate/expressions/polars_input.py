@@ -10,7 +10,7 @@ import polars as pl
 from replicate.columns.kinds import PLAIN
 from replicate.errors import ReplicateError
 from replicate.expressions.size import shortened
-from replicate.io.plan import Plan, named
+from replicate.io.plan import Plan, is_by_row, named
 from replicate.io.source import Source
 
 _ARITHMETIC = r"\) [-+*] \(|\.(pow|sum\w*|cum_\w+|diff|product|dot|abs|negate|fold|reduce)\b"
@@ -111,7 +111,7 @@ def guarded(expression: pl.Expr, source: Source) -> pl.Expr:
             )
         return found.cast(result)
 
-    by_row = expression.meta.is_row_separable(schema=empty.schema)
+    by_row = is_by_row(expression, empty.schema)
     return pl.struct(named(name) for name in empty.columns).map_batches(evaluate, result, is_elementwise=by_row)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from replicate.errors import ReplicateError, first_line
+from replicate.errors import ReplicateError
 from replicate.expressions.size import shortened
 
 
@@ -33,13 +33,14 @@ def evaluating(text: str, rows: pl.DataFrame) -> Iterator[Any]:
     """A cursor that knows a frame as `rows`, on which to evaluate parts of the user's `text`."""
     import duckdb
 
+    from replicate.io.databases.duckdb_errors import explained
+
     try:
         with private_cursor() as cursor:
             cursor.register("rows", (rows if rows.width else pl.DataFrame({"row": [0]})).to_arrow())
             yield cursor
     except duckdb.Error as error:
-        advice = " Cast a column to DOUBLE first." if isinstance(error, duckdb.OutOfRangeException) else ""
-        raise ReplicateError(f"Cannot evaluate {shortened(text)}: {first_line(error)}.{advice}") from error
+        raise explained(error, f"evaluate {shortened(text)}") from error
 
 
 def evaluate(text: str, sql: str, rows: pl.DataFrame) -> pl.Series:

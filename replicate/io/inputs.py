@@ -12,7 +12,7 @@ from replicate.io.databases.connections import is_duckdb, is_instance, is_spark,
 from replicate.io.files.file import File, file
 from replicate.io.files.formats import open_file
 from replicate.io.foreign_frames import as_arrow_table, from_arrow, from_pandas
-from replicate.io.private_names import connection_of_ibis
+from replicate.io.private_names import connection_of_ibis, connection_of_relation
 from replicate.io.source import FrameSource, LazySource, Source
 from replicate.io.table import Table, quote
 
@@ -49,9 +49,7 @@ def open_source(data: Any) -> Source:
     if isinstance(data, Table):
         return database_of(data.connection).open(data)
     if is_duckdb(data, "DuckDBPyRelation"):
-        from replicate.io.databases.duckdb import OfRelation
-
-        return OfRelation(data).source()
+        return _open_relation(data)
     if is_spark(data, "DataFrame"):
         from replicate.io.databases.spark import Spark
 
@@ -59,6 +57,14 @@ def open_source(data: Any) -> Source:
     if is_instance(data, "ibis.expr.types", "Table"):
         return _open_ibis_table(data)
     return _open_foreign_frame(data)
+
+
+def _open_relation(relation: Any) -> Source:
+    from replicate.io.databases.duckdb import OfRelation
+    from replicate.io.databases.duckdb_relation import RelationRows
+
+    connection = connection_of_relation(relation)
+    return RelationRows(relation) if connection is None else OfRelation(relation, connection).source()
 
 
 def _open_ibis_table(data: Any) -> Source:

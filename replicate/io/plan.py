@@ -23,6 +23,16 @@ def unused_name(name: str, taken: Iterable[str]) -> str:
     return name
 
 
+def is_by_row(expression: pl.Expr, schema: pl.Schema) -> bool:
+    """Whether the expression's value in a row depends on that row alone."""
+    if hasattr(expression.meta, "is_row_separable"):
+        return expression.meta.is_row_separable(schema=schema)
+    # Polars 1 does not tell, but it moves a filter ahead of just those expressions.
+    kept, result = unused_name("kept", schema), unused_name("result", schema)
+    computed = pl.LazyFrame(schema={**schema, kept: pl.Boolean}).with_columns(expression.alias(result))
+    return computed.filter(kept).explain().lstrip().startswith("WITH_COLUMNS")
+
+
 @dataclass(frozen=True)
 class Plan:
     columns: Sequence[str]
@@ -53,7 +63,7 @@ class Plan:
         frame = empty.lazy()
         for derivation in [*self._needs[0], *([] if self.keep is None else [{"keep": self.keep}])]:
             schema = frame.collect_schema()
-            if not all(expression.meta.is_row_separable(schema=schema) for expression in derivation.values()):
+            if not all(is_by_row(expression, schema) for expression in derivation.values()):
                 return False
             frame = frame.with_columns(expression.alias(name) for name, expression in derivation.items())
         return True

@@ -4,8 +4,8 @@ from typing import Any
 
 
 def connection_of_relation(relation: Any) -> Any:
-    """The DuckDB connection that a relation belongs to."""
-    return relation._con
+    """The DuckDB connection that a relation belongs to, or None in DuckDB 1."""
+    return relation._con if "_con" in dir(relation) else None  # `getattr` would find a column of that name
 
 
 def connection_of_ibis(backend: Any) -> Any:

@@ -62,6 +62,7 @@ class Source(ABC):
     database: "Database | None" = None  # where queries on the rows can run
     # None while a database's rows stay there. Else why they are read, which is empty if the user asked for rows.
     fetched_for: str | None = None
+    is_relation = False  # whether the rows come from a database that takes no queries, and so have no order
     table_parts: Sequence[str] | None = None  # the name of their table there, if they have one
 
     @abstractmethod

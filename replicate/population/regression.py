@@ -126,13 +126,13 @@ def ratio_correlation(data: Any, *, population: Dates, indicators: Mapping[str, 
         )
     terms = np.column_stack([np.ones(frame.height), *changes.values()])
     for place, name in enumerate(changes, 2):
-        if np.linalg.matrix_rank(terms[:, :place], rtol=1e-10) < place:
+        if np.linalg.matrix_rank(terms[:, :place], tol=1e-10 * np.linalg.norm(terms[:, :place], 2)) < place:
             raise ReplicateError(
                 f"The change in {name!r} is the same in every area, or follows from the indicators before it. Drop it."
             )
     if np.ptp(outcome) < 1e-12:
         raise ReplicateError("No area's share of the population changed. Name the columns of two different censuses.")
-    solution = np.linalg.lstsq(terms, outcome)[0]
+    solution = np.linalg.lstsq(terms, outcome, rcond=None)[0]
     squares = float(((outcome - terms @ solution) ** 2).sum())
     return RatioCorrelation(
         intercept=float(solution[0]),

@@ -1,6 +1,7 @@
 """Whether a ratio-correlation model still holds, and the standard error of one that replaces it (Swanson 1989)."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,7 +44,9 @@ def stability_test(data: Any, *, unmodified: str, modified: str) -> pl.DataFrame
     if areas < frame.height:
         notes.append(f"{counted(frame.height - areas, 'area')} with equal estimates left out")
     if areas:
-        test: Any = stats.wilcoxon(differences, correction=False, method="asymptotic", keepdims=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sample size too small")  # of an older scipy; a note below says so
+            test: Any = stats.wilcoxon(differences, correction=False, method="approx", keepdims=True)
         results = [value.item() for value in (test.statistic, test.zstatistic, test.pvalue)]
     if 0 < areas < _FEW_AREAS:
         notes.append(f"the normal approximation is rough below {_FEW_AREAS} areas")

@@ -126,9 +126,8 @@ class Result:
         kind = next(iter(kinds)) if kind is None else kind
         require_choice("kind", kind, kinds)
         plots.require_matplotlib("A plot")
-        figure = kinds[kind](Canvas(self._caption.heading, ax))[0].get_figure(root=True)
-        assert figure is not None
-        return figure
+        figure = kinds[kind](Canvas(self._caption.heading, ax))[0].figure
+        return figure.figure  # The axes may be in a subfigure.
 
     def _plots(self) -> dict[str, plots.Drawing]:
         """Map each kind of plot, the default first, to the function that draws it under a title."""

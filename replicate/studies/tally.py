@@ -49,8 +49,9 @@ def _columns(found: Sequence[Mapping[str, Measure]], names: Sequence[str]) -> li
 
 
 def _numbered(rows: pl.DataFrame, distinct: pl.DataFrame) -> Integers:
-    keys = [named(name) for name in distinct.columns]
-    joined = rows.select(keys).join(distinct.with_row_index("row"), on=keys, nulls_equal=True, maintain_order="left")
+    keys = {f"key{place}": named(name) for place, name in enumerate(distinct.columns)}
+    numbered = distinct.select(**keys).with_row_index("row")
+    joined = rows.select(**keys).join(numbered, on=list(keys), nulls_equal=True, maintain_order="left")
     return joined.get_column("row").to_numpy().astype(np.intp)
 
 

@@ -71,7 +71,7 @@ def _design(source: Source, known: Design, given: Arguments) -> Design:
     design = Design.declare(strata, psu, fpc, known.lonely if given["lonely"] is None else given["lonely"])
     pps = known.pps_argument if given["pps"] is None and probability else given["pps"]
     design = design.with_probabilities(probability, pps)
-    if design.needs_row_order and source.database is not None:
+    if design.needs_row_order and (source.database is not None or source.origin.is_relation):
         raise ReplicateError(NO_ROW_ORDER)
     return replace(design, sample_depth=known.sample_depth if given["strata"] is None else 0)
 

@@ -15,7 +15,7 @@ from replicate.design.supplied import SuppliedReplicates
 from replicate.errors import ReplicateError, listing
 from replicate.generators.base import GeneratedReplicates
 from replicate.io.databases.database import Contents, Database, Uploads, require_microseconds, scratch_name
-from replicate.io.databases.duckdb import RELATION, DuckDB, DuckDBSource, OfRelation
+from replicate.io.databases.duckdb import RELATION, DuckDB, DuckDBSource
 from replicate.io.file_writer import for_arrow
 from replicate.io.plan import named, unused_name
 from replicate.io.source import Source
@@ -157,8 +157,9 @@ class Destination:
                 copy = workspace.table()
                 connection.execute(f"CREATE TEMP TABLE {copy} AS SELECT * FROM {workspace.view(database.rows())}")
                 rows = f"(SELECT * FROM {copy} ORDER BY {copy}.rowid ASC)"
-                source = OfRelation(connection.sql(rows), source.label).source().described(source.kinds).fetched()
-                source.ordered = True
+                in_order = DuckDB(connection).open(Table(connection, workspace.view(connection.sql(rows))))
+                in_order.label, in_order.ordered = source.label, True
+                source = in_order.described(source.kinds).fetched()
             elif source.database is database:
                 source = source.pinned(source.names)  # a connection cannot write while it streams
             materializer = prepare(source)

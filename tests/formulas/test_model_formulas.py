@@ -40,7 +40,7 @@ TERMS = [
 def test_columns_and_names_are_those_of_formulaic(terms):
     frame = DATA.with_columns(pl.col("narrow").cast(int), pl.col("coded", "day").cast(str)).to_pandas()
     columns, root = formulaic.model_matrix(terms, frame), np.sqrt(frame["w"].to_numpy())
-    expected = np.linalg.lstsq(columns.to_numpy(dtype=float) * root[:, None], frame["y"] * root)[0]
+    expected = np.linalg.lstsq(columns.to_numpy(dtype=float) * root[:, None], frame["y"] * root, rcond=None)[0]
     result = SURVEY.estimate(rp.glm(f"y ~ {terms}"))
     assert list(column(result, "term")) == list(columns.columns)
     assert column(result, "estimate") == pytest.approx(expected, rel=1e-8)

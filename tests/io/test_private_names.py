@@ -5,10 +5,12 @@ from unittest.mock import MagicMock
 
 import duckdb
 import pytest
+from support import IS_DUCKDB_1
 
 from replicate.io import private_names
 
 
+@pytest.mark.skipif(IS_DUCKDB_1, reason="its relations lead to none")
 def test_a_duckdb_relation_still_leads_to_its_connection():
     with duckdb.connect() as connection:
         connection.execute("CREATE TEMP TABLE own AS SELECT 7")  # which no other connection sees

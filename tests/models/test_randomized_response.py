@@ -91,6 +91,7 @@ def test_a_direct_question_that_all_deny_has_the_exact_binomial_interval():
     assert (found["estimate"], found["ci_high"]) == (0, pytest.approx(stats.binomtest(0, 20).proportion_ci().high))
 
 
+@pytest.mark.skipif(not hasattr(stats, "Normal"), reason="they came with scipy 1.15")
 def test_the_newer_scipy_distributions_are_the_same():
     survey = rp.Survey(FRAME, **DESIGN)
     newer = rp.randomized_response("first", stats.Normal(mu=50, sigma=6), stats.Normal(mu=40, sigma=9))

@@ -131,7 +131,7 @@ def test_a_natural_spline_is_the_one_through_its_values_at_the_knots():
     points = [*knots, -0.3, 0.4, knots[-1] + 1]
     fitted = column(SURVEY.estimate(rp.glm("y ~ ns(x, df=3)").predict({"x": points})), "estimate")
     basis = interpolate.CubicSpline(knots, np.eye(4), bc_type="natural")
-    at_knots = np.linalg.lstsq(basis(DATA["x"]) * W[:, None] ** 0.5, DATA["y"] * W**0.5)[0]
+    at_knots = np.linalg.lstsq(basis(DATA["x"]) * W[:, None] ** 0.5, DATA["y"] * W**0.5, rcond=None)[0]
     beyond = basis(knots[-1]) + basis(knots[-1], 1)
     np.testing.assert_allclose(fitted, np.vstack([basis(points[:-1]), beyond]) @ at_knots, rtol=1e-9)
 

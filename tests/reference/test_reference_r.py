@@ -80,7 +80,8 @@ def survey(design):
 def assert_close(found, expected, label=""):
     # A null here must be an NA in R, and both become NaN.
     found, expected = (np.array(values, dtype=float).ravel() for values in (found, expected))
-    np.testing.assert_allclose(found, expected, rtol=TOLERANCE, err_msg=label, strict=True)
+    assert np.shape(found) == np.shape(expected), label
+    np.testing.assert_allclose(found, expected, rtol=TOLERANCE, err_msg=label)
 
 
 def assert_columns(frame, expected, label=""):

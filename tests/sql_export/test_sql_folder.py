@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 from scipy import special
-from support import DESIGN, ROOT, quiet, sample
+from support import DESIGN, IS_DUCKDB_1, ROOT, quiet, sample
 
 import replicate as rp
 from replicate.hypotheses.corrected import fay_tail
@@ -59,7 +59,8 @@ def awkward(sizes):
 
 def connect():
     connection = duckdb.connect(config={"autoinstall_known_extensions": False, "autoload_known_extensions": False})
-    connection.execute("SET table_function_identifier_conversion = 'DISABLE_IMPLICIT_STRING'")  # it is deprecated
+    if not IS_DUCKDB_1:
+        connection.execute("SET table_function_identifier_conversion = 'DISABLE_IMPLICIT_STRING'")  # it is deprecated
     for name in MACROS:
         connection.execute((FOLDER / f"{name}.sql").read_text())
     return connection
@@ -325,7 +326,7 @@ def test_any_names_and_keys_of_several_columns(database, run):
         "stratum % 2 AS psu, stratum // 2 AS n, 'unit ' || psu AS stratum, kind AS \"Âge moyen\", "
         "CASE id % 3 WHEN 0 THEN 'NaN'::DOUBLE WHEN 1 THEN 1 END AS subgroup FROM pairs"
     )
-    table, design = '\'"my data"."a table"\'', "(psu, n), stratum"
+    table, design = '\'"my data"."a table"\'', "{psu: psu, n: n}, stratum" if IS_DUCKDB_1 else "(psu, n), stratum"
     database.execute(f"CREATE TEMP TABLE totals AS FROM jackknife_factors({table}, {design})")
     survey = rp.Survey(run("SELECT *, if(id % 3 = 1, 1, NULL) AS third FROM pairs"), **DESIGN)
     rest = 'x := "x""; --", by := {"Âge moyen": "Âge moyen"}'

@@ -109,7 +109,7 @@ def test_a_script_prints_its_tables(script, name, arguments, tables, tmp_path, m
     assert output.count("\n| --- ") == tables
     assert "nan" not in output.lower()
 
-    monkeypatch.delattr(rp, "simulate")  # what was kept is not simulated again
-    monkeypatch.delattr(rp, "Survey")
+    monkeypatch.setattr(rp, "simulate", None)  # what was kept is not simulated again
+    monkeypatch.setattr(rp, "Survey", None)
     script(name).main(arguments)
     assert capsys.readouterr().out == output

@@ -7,9 +7,10 @@ from itertools import islice
 import polars as pl
 
 from replicate.io.databases import trees
-from replicate.io.databases.database import Database
+from replicate.io.databases.database import Schema, Uploads
 from replicate.io.databases.trees import Tree
 
+Fetch = Callable[[Tree, Schema, Uploads], pl.DataFrame]  # such as `Database.fetch`
 _COLUMNS_PER_SCAN = 400
 _LONGEST_DURATION = 9_000_000_000  # seconds. Arrow carries an interval as nanoseconds, in 64 bits.
 
@@ -46,15 +47,15 @@ def of_interval(stored: Tree) -> Undecided:
 class ColumnTypes:
     """Undecided columns are settled when they are first used, by one scan for all that are asked for together."""
 
-    def __init__(self, database: Database, origin: Tree, columns: Mapping[str, ColumnType | Undecided]) -> None:
-        self._database, self._origin = database, origin
+    def __init__(self, fetch: Fetch, origin: Tree, columns: Mapping[str, ColumnType | Undecided]) -> None:
+        self._fetch, self._origin = fetch, origin
         self._undecided = {name: each for name, each in columns.items() if isinstance(each, Undecided)}
         self._settled = {name: each for name, each in columns.items() if isinstance(each, ColumnType)}
 
     def _settle(self, names: Sequence[str]) -> None:
         probes = {f"p{place}": probe for place, probe in enumerate(p for n in names for p in self._undecided[n].probes)}
         query = trees.select({name: tree for name, (tree, _) in probes.items()}, self._origin.copy(), trees.DATA)
-        found = iter(self._database.fetch(query, {name: dtype for name, (_, dtype) in probes.items()}, {}).row(0))
+        found = iter(self._fetch(query, {name: dtype for name, (_, dtype) in probes.items()}, {}).row(0))
         for name in names:
             column = self._undecided[name]
             self._settled[name] = column.choose(*islice(found, len(column.probes)))

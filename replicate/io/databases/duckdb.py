@@ -11,7 +11,7 @@ import duckdb
 import polars as pl
 from sqlglot import exp
 
-from replicate.errors import ReplicateError, first_line
+from replicate.errors import ReplicateError
 from replicate.io.databases import duckdb_catalog, trees
 from replicate.io.databases.column_types import ColumnTypes
 from replicate.io.databases.database import (
@@ -24,16 +24,16 @@ from replicate.io.databases.database import (
     scratch_name,
     with_schema,
 )
+from replicate.io.databases.duckdb_errors import explained
 from replicate.io.databases.duckdb_types import column_types, from_arrow
 from replicate.io.plan import Plan
-from replicate.io.private_names import connection_of_relation
 from replicate.io.source import Source, batch_rows
 from replicate.io.table import Table, literal, quote
 
 RELATION = "replicate_relation"  # what a query calls a relation
 # The user's views may depend on the time zone, the collation, the default order and integer division. So those
 # settings stay as they are, and queries are written to mean the same under all of them.
-_SETTINGS = {
+SETTINGS = {
     "Calendar": "gregorian",
     "arrow_lossless_conversion": False,
     "arrow_output_list_view": False,
@@ -45,6 +45,13 @@ _ONE_CALL_AT_A_TIME = threading.RLock()
 _open_readers: list[Any] = []  # at most one, of the thread that holds the lock
 
 
+def column_names(relation: Any, label: str) -> list[str]:
+    names = list(relation.columns)
+    if len(set(names)) < len(names):
+        raise ReplicateError(f"Two columns of {label} have the same name. Give each its own, with AS.")
+    return names
+
+
 class DuckDBSource(Source):
     ordered = False
     database: Database
@@ -53,10 +60,8 @@ class DuckDBSource(Source):
         """The database has the table open, and `relation` shows its columns."""
         self.database, self.table_parts = database, parts
         self.label, self.stored = database.label, database.opened.comment
-        self.names = list(relation.columns)
-        if len(set(self.names)) < len(self.names):
-            raise ReplicateError(f"Two columns of {self.label} have the same name. Give each its own, with AS.")
-        self._types = ColumnTypes(database, self.table_sql(), column_types(relation))
+        self.names = column_names(relation, self.label)
+        self._types = ColumnTypes(database.fetch, self.table_sql(), column_types(relation))
 
     def table_sql(self) -> exp.Expr:
         return trees.table_named(self.table_parts or [RELATION])
@@ -90,6 +95,28 @@ def _close_reader() -> None:
         _open_readers.pop().close()
 
 
+@contextmanager
+def _explaining(action: str) -> Iterator[None]:
+    try:
+        _close_reader()  # a pass that finds a fault reads the column again, to describe it
+        yield
+    except duckdb.InterruptException as error:
+        raise KeyboardInterrupt from error
+    except duckdb.Error as error:
+        raise explained(error, action) from error
+    except RuntimeError as error:
+        if isinstance(error.__cause__, KeyboardInterrupt) or str(error) == "Query interrupted":
+            raise KeyboardInterrupt from error
+        raise
+
+
+@contextmanager
+def alone(action: str) -> Iterator[None]:
+    """For a query outside a session: no other runs meanwhile, and its failure is explained."""
+    with _ONE_CALL_AT_A_TIME, _explaining(action):
+        yield
+
+
 class DuckDB(Database):
     title, dialect, most_columns, is_remote = "DuckDB", "duckdb", 4000, False
     _table: Table
@@ -97,20 +124,8 @@ class DuckDB(Database):
     def _lock(self) -> AbstractContextManager[Any]:
         return _ONE_CALL_AT_A_TIME
 
-    @contextmanager
-    def _explaining(self, action: str) -> Iterator[None]:
-        try:
-            _close_reader()  # a pass that finds a fault reads the column again, to describe it
-            yield
-        except duckdb.InterruptException as error:
-            raise KeyboardInterrupt from error
-        except duckdb.Error as error:
-            advice = " Cast a column to DOUBLE first." if isinstance(error, duckdb.OutOfRangeException) else ""
-            raise ReplicateError(f"Cannot {action}: {first_line(error)}.{advice}") from error
-        except RuntimeError as error:
-            if isinstance(error.__cause__, KeyboardInterrupt) or str(error) == "Query interrupted":
-                raise KeyboardInterrupt from error
-            raise
+    def _explaining(self, action: str) -> AbstractContextManager[None]:
+        return _explaining(action)
 
     def _ask(self, statement: str) -> list[tuple[Any, ...]]:
         return list(self.driver.execute(statement).fetchall())
@@ -125,9 +140,9 @@ class DuckDB(Database):
 
     @contextmanager
     def _settings(self) -> Iterator[None]:
-        [found] = self._ask(f"SELECT {', '.join(f'current_setting({literal(name)})' for name in _SETTINGS)}")
+        [found] = self._ask(f"SELECT {', '.join(f'current_setting({literal(name)})' for name in SETTINGS)}")
         with ExitStack() as stack:
-            for (name, value), own in zip(_SETTINGS.items(), found, strict=True):
+            for (name, value), own in zip(SETTINGS.items(), found, strict=True):
                 if own != value and (scope := self._scope(name)) is not None:
                     self._ask(f"SET SESSION {name} = {literal(value)}")
                     undo = f"SET SESSION {name} = {literal(own)}" if scope == "LOCAL" else f"RESET SESSION {name}"
@@ -205,14 +220,16 @@ class DuckDB(Database):
         with self.uploaded(uploads), warnings.catch_warnings():
             # The copy that it warns of is of a few totals. A relation would plan the query twice, which costs more.
             warnings.filterwarnings("ignore", "Arrow output on a DB-API result")
-            return self.driver.execute(text).to_arrow_table()
+            result = self.driver.execute(text)
+            # DuckDB 1.4 has only the second name, and DuckDB 2 only the first.
+            return result.to_arrow_table() if hasattr(result, "to_arrow_table") else result.fetch_arrow_table()
 
     def fetch(self, query: exp.Expr, schema: Schema, uploads: Uploads) -> pl.DataFrame:
         with self.session("compute in DuckDB"):
             return with_schema(from_arrow(self._run(query.sql("duckdb", copy=False), uploads)), schema)
 
     def _reader(self, query: exp.Expr, size: int) -> Any:
-        return self.driver.sql(query.sql("duckdb")).to_arrow_reader(size)
+        return self.driver.sql(query.sql("duckdb")).arrow(size)
 
     def stream(self, query: exp.Expr, schema: Schema) -> Iterator[pl.DataFrame]:
         with self.session(f"read {self.label}"):
@@ -262,10 +279,12 @@ def types_of(relation: Any) -> dict[str, str]:
 class OfRelation(DuckDB):
     """Queries go through the relation, under the name that `DuckDBSource` gives it."""
 
-    def __init__(self, relation: Any, label: str = "the DuckDB relation") -> None:
+    label = "the DuckDB relation"
+
+    def __init__(self, relation: Any, connection: Any) -> None:
         # The connection is needed because a relation cannot roll back a transaction that has failed.
-        super().__init__(connection_of_relation(relation))
-        self.label, self._relation = label, relation
+        super().__init__(connection)
+        self._relation = relation
 
     def source(self) -> DuckDBSource:
         with self.session(f"read {self.label}"):

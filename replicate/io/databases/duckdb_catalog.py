@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import duckdb
+
 from replicate.errors import ReplicateError
 from replicate.io.table import Table, name_parts
 
@@ -19,8 +21,9 @@ _OBSTACLES = {
         f"AND constraint_type <> 'NOT NULL') OR EXISTS (FROM duckdb_indexes() WHERE {_AT} AND table_name = $3 "
         "AND is_unique)"
     ),
-    "has triggers": f"EXISTS (FROM duckdb_triggers() WHERE {_AT} AND table_name = $3)",
 }
+if not duckdb.__version__.startswith("1."):  # DuckDB 1 has no triggers
+    _OBSTACLES["has triggers"] = f"EXISTS (FROM duckdb_triggers() WHERE {_AT} AND table_name = $3)"
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class RemoteSource(Source):
     def __init__(self, database: RemoteDatabase, parts: Sequence[str] | None, layout: TableLayout) -> None:
         self.database, self.label, self.table_parts, self._layout = database, database.label, parts, layout
         self.names, self.stored = list(layout.columns), database.opened.comment
-        self._types = ColumnTypes(database, layout.origin, layout.columns)
+        self._types = ColumnTypes(database.fetch, layout.origin, layout.columns)
         if not self.names:
             raise ReplicateError(f"There are no columns in {self.label}. Name another table.")
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -35,13 +36,18 @@ def _blank_bytes(separator: bytes) -> Flags:
     return np.isin(np.arange(256), list(BLANKS + separator + b"\r\n"))
 
 
+def _ones(words: Any) -> Any:
+    """The bits that are set in each word, for which numpy 1 has no function."""
+    return pl.Series(words).bitwise_count_ones().to_numpy()
+
+
 def _count_before(flags: Flags, positions: Integers) -> Integers:
     """Counting bits, 64 at a time, is several times faster than summing flags."""
     packed = np.packbits(flags, bitorder="little")
     words = np.concatenate([packed, np.zeros(-len(packed) % 8, dtype=np.uint8)]).view("<u8")
-    running = np.cumsum(np.bitwise_count(words), dtype=np.intp)
+    running = np.cumsum(_ones(words), dtype=np.intp)
     word, bit = np.divmod(positions, 64)
-    counts: Integers = running[word] - np.bitwise_count(words[word] >> bit.astype(np.uint64))
+    counts: Integers = running[word] - _ones(words[word] >> bit.astype(np.uint64))
     return counts
 
 

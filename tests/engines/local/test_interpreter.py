@@ -125,7 +125,7 @@ def test_least_squares_is_least_squares_in_each_replicate(compiled, tmp_path):
     found = compiled(lambda: survey_of("weights", tmp_path).estimate(rp.glm("y ~ x + C(group) + C(kind)")))
     matrix = DATA.select(1.0, "x", b=pl.col("group") == "b", c=pl.col("group") == "c", two=pl.col("kind") == 2)
     matrix, roots = matrix.cast(pl.Float64).to_numpy(), np.sqrt(WEIGHTS.T)
-    expected = [np.linalg.lstsq(matrix * root[:, None], DATA["y"].to_numpy() * root)[0] for root in roots]
+    expected = [np.linalg.lstsq(matrix * root[:, None], DATA["y"].to_numpy() * root, rcond=None)[0] for root in roots]
     np.testing.assert_allclose(found.replicates(), expected, rtol=1e-9)
 
 

@@ -8,7 +8,17 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.io.plugins import register_io_source
-from support import ALL_STATISTICS, DESIGN, as_engine, assert_same, column, sample, weight_matrix, with_columns_of
+from support import (
+    ALL_STATISTICS,
+    DESIGN,
+    IS_DUCKDB_1,
+    as_engine,
+    assert_same,
+    column,
+    sample,
+    weight_matrix,
+    with_columns_of,
+)
 
 import replicate as rp
 from replicate import limits
@@ -118,6 +128,7 @@ def test_a_lazy_scan_is_asked_for_the_columns_and_the_filter():
     assert asked[-1] == ({"stratum", "psu", "y", "kind", "w"}, True)
 
 
+@pytest.mark.skipif(IS_DUCKDB_1, reason="the rows of its relations are read into Python")
 def test_duckdb_applies_a_sql_condition_itself():
     connection = duckdb.connect()
     rows = connection.sql("SELECT i, CASE WHEN i < 5 THEN i ELSE error('fetched') END AS y FROM range(9) AS t(i)")

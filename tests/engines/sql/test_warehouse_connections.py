@@ -59,7 +59,7 @@ def test_spark_keeps_its_settings(spark):
 
 
 def test_a_view_shows_what_it_shows_under_the_connections_own_settings(duck, postgres):
-    view = "SELECT EXTRACT(DAY FROM TIMESTAMPTZ '2020-01-01 20:00+00') AS y FROM generate_series(1, 3)"
+    view = "SELECT EXTRACT(DAY FROM TIMESTAMPTZ '2020-01-01 20:00:00+00') AS y FROM generate_series(1, 3)"
     for warehouse in (duck, postgres):
         warehouse.run(f"SET TimeZone = 'Asia/Tokyo'; CREATE VIEW {(name := warehouse.name())} AS {view}")
         assert rp.Survey(rp.table(warehouse.connection, name)).estimate(rp.total("y")).to_polars()["estimate"][0] == 6
@@ -72,7 +72,7 @@ def test_a_failure_that_aborts_the_callers_duckdb_transaction_says_so(duck):
         survey.estimate(rp.mean("group"))
     assert "aborted" not in str(refusal.value)
     with pytest.raises(rp.ReplicateError, match="aborted your open transaction"):
-        survey.estimate(rp.count(), where="1 // (id - 4) > 0")
+        survey.estimate(rp.count(), where="CAST(id * 1000 AS TINYINT) > 0")
 
 
 def test_a_table_that_is_only_of_use_in_memory_is_fetched(postgres):

@@ -63,6 +63,8 @@ def test_the_table_that_is_replaced_is_the_one_that_the_name_reads(warehouse):
 
 @pytest.mark.parametrize("path", ["", "a", "other.b,a", "memory.a,other.main", '"x,""y",other.b'])
 def test_names_resolve_as_duckdb_resolves_them(duck, path):
+    if '""' in path and duckdb.__version__.startswith("1.4."):
+        pytest.skip("DuckDB 1.4 misreports a search path with a quote inside a name")
     duck.run("""ATTACH ':memory:' AS other; CREATE SCHEMA a; CREATE SCHEMA other.b; CREATE SCHEMA "x,""y" """)
     for place in ("memory.main", "memory.a", "other.main", "other.b", 'memory."x,""y"'):
         duck.run(f"CREATE TABLE {place}.t AS SELECT '{place}' AS place; COMMENT ON TABLE {place}.t IS '{place}'")

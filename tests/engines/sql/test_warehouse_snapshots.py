@@ -4,7 +4,7 @@ import polars as pl
 import psycopg
 import pytest
 from databases import on
-from support import DESIGN, assert_same
+from support import DESIGN, IS_DUCKDB_1, assert_same
 from warehouse_surveys import DATA
 
 import replicate as rp
@@ -100,6 +100,7 @@ def test_a_write_from_rows_that_changed_is_not_kept(warehouse, other, duck, plac
 
 @on(["duckdb"])
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.skipif(IS_DUCKDB_1, reason="the rows of its relations are read into Python")
 def test_a_relation_has_a_snapshot_too_and_leaves_no_transaction(warehouse, other, after_a_scan, change):
     name = warehouse.load(DATA).name
     survey = rp.Survey(warehouse.connection.sql(f"SELECT *, CAST('x' || id AS INT) AS broken FROM {name}"), **DESIGN)
