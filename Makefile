@@ -1,9 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST ?= $(VENV)-lowest
+NEWEST ?= $(VENV)-newest
+TESTS ?= -m "not slow"
+# Each worker has a core, so more threads of BLAS would only wait. Without bytecode, each process would compile it all.
+PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(1)/bin/python -m pytest --numprocesses 2
 DESIGN = --weight weight --strata stratum --psu psu
 
-.PHONY: demo quick test bigquery lint docs benchmark
+.PHONY: demo quick test lowest newest bigquery lint docs benchmark
 
 demo: $(VENV)/.installed
 	@printf '\n== Linearization beside three generators, on the soybean data of Fuller (1984)\n\n'
@@ -17,10 +22,17 @@ demo: $(VENV)/.installed
 	$(BIN)/replicate test build/demo.duckdb --table households "independence(tenure, insured)"
 
 quick: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 -m "not slow"
+	$(call PYTEST,$(VENV)) $(TESTS)
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+	$(call PYTEST,$(VENV)) --dist loadgroup
+
+# Two versions of numba would overwrite each other's cache beside the source.
+lowest: $(LOWEST)/.installed
+	REPLICATE_LOWEST=1 NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(call PYTEST,$(LOWEST)) $(TESTS)
+
+newest: $(NEWEST)/.installed
+	NUMBA_CACHE_DIR=$(abspath $(NEWEST))/numba $(call PYTEST,$(NEWEST)) $(TESTS)
 
 bigquery: $(VENV)/.installed-bigquery
 	$(BIN)/python -m pytest tests/bigquery_check.py
@@ -47,4 +59,19 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+
+# Where a floor has no wheel for this Python, the lowest version that has one stands in. pyspark has none at all.
+$(LOWEST)/.installed: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python "$$($(BIN)/python .ci/find_python.py oldest)" $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --only-binary :all: --no-binary pyspark \
+		--editable ".[test]"
+	touch $@
+
+$(NEWEST)/.installed: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python "$$($(BIN)/python .ci/find_python.py newest)" $(NEWEST)
+	$(BIN)/uv pip install --quiet --python $(NEWEST) --editable ".[test]"
 	touch $@
