@@ -1,7 +1,9 @@
 """How the examples in docstrings run, and the databases that tests run on."""
 
+import gc
 import os
 import tempfile
+import zlib
 
 import pytest
 from databases import EVERY_CASE, KINDS, UNUSUAL, Warehouse, has_java, postgres_server, spark_session
@@ -37,6 +39,13 @@ def _is_a_repeat(item):
     return chosen.get("is_unusual") or chosen.get("engine") in ("lazy", "pandas", "arrow", "csv", "relation")
 
 
+def _is_sampled_out(item):
+    """A test marked `sampled` keeps its first case and a fifth of the others. A stride would miss whole parameters."""
+    if item.get_closest_marker("sampled") is None or not hasattr(item, "callspec"):
+        return False
+    return any(item.callspec.indices.values()) and zlib.crc32(item.name.encode()) % 5 > 0
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Repeats and tests that start a server are slow, and under --dist loadgroup only one worker starts Spark."""
@@ -44,10 +53,15 @@ def pytest_collection_modifyitems(items):
     for item in items:
         chosen = getattr(item, "callspec", None) and item.callspec.params.get("warehouse")
         needs = {chosen, *getattr(item, "fixturenames", ())}
-        if needs & {"spark", "postgres", "postgres_url"} or _is_a_repeat(item):
+        if needs & {"spark", "postgres", "postgres_url"} or _is_a_repeat(item) or _is_sampled_out(item):
             item.add_marker(pytest.mark.slow)
         if "spark" in needs:
             item.add_marker(pytest.mark.xdist_group("spark"))
+
+
+def pytest_collection_finish():
+    """The tests and their modules last to the end, so the garbage collector need not walk them again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -111,6 +111,7 @@ def assert_refused(finished, message, status=1):
     assert "REPLICATE_TRACEBACK" not in finished.messages
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", READERS)
 @pytest.mark.parametrize("verb", VERBS)
 def test_each_format_holds_the_librarys_result_on_the_screen_and_in_a_file(run, tmp_path, verb, kind):
@@ -122,6 +123,7 @@ def test_each_format_holds_the_librarys_result_on_the_screen_and_in_a_file(run, 
     assert_holds((tmp_path / f"result.{kind}").read_bytes(), call(), kind)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("verb", VERBS)
 def test_the_default_output_is_the_printed_table(run, tmp_path, verb):
     line, call = VERBS[verb]
@@ -141,6 +143,7 @@ def test_format_overrides_the_ending(run, tmp_path):
     assert_holds((tmp_path / "result.csv").read_bytes(), SURVEY.estimate(rp.mean("y")), "json")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("options", "arguments"),
     [
@@ -177,6 +180,7 @@ def test_compare_takes_a_hypothesis_and_the_surveys_own_replicates(run):
     assert_gives(run, line, expected)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("text", "statistic"),
     [
@@ -208,6 +212,7 @@ def test_names_are_taken_as_typed(run):
     assert_gives(run, f"estimate odd.parquet --by a,b {DECLARED}", expected, f"ratio({dose}, 'net pay')")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "text",
     [
@@ -243,6 +248,7 @@ def test_written_weights_open_with_no_option(run, name):
     assert_gives(run, f"estimate {name} 'mean(y)'", SURVEY.with_replicates(rp.brr(fay=0.5)).estimate(rp.mean("y")))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("database")
 @pytest.mark.parametrize("target", ["data.duckdb", "other.duckdb"])
 def test_a_duckdb_table_is_read_and_weights_are_written_beside_it_or_elsewhere(run, target):
@@ -253,6 +259,7 @@ def test_a_duckdb_table_is_read_and_weights_are_written_beside_it_or_elsewhere(r
     assert_gives(run, f"estimate {target} --table weighted 'mean(y)'", expected)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("database")
 def test_overwrite_replaces_one_duckdb_table_and_leaves_the_others(run):
     line = f"weights data.parquet {DECLARED} -o data.duckdb --output-table weighted --generate"
@@ -286,6 +293,7 @@ def test_weights_can_replace_the_file_they_are_made_from(run):
     assert_same(*(survey.estimate(rp.mean("y")) for survey in surveys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["estimate", "test", "compare", "weights"])
 def test_help_has_examples_and_they_run(run, monkeypatch, command):
     monkeypatch.setenv("COLUMNS", "120")
@@ -316,6 +324,7 @@ def test_version(run):
     assert run("--version").output.decode().strip() == rp.__version__
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -396,6 +405,7 @@ def test_a_warning_is_one_line_and_stays_out_of_the_output(run):
     assert len(json.loads(finished.output)) == 1
 
 
+@pytest.mark.slow
 def test_control_characters_never_reach_the_terminal(run):
     label, spelled = "\x1b[2J\r\n\x07\x9b\u202e", r"\x1b[2J\r\n\x07\x9b\u202e"
     DATA.with_columns(pl.col("group").replace("a", label).alias(label)).write_parquet("odd.parquet")
@@ -417,6 +427,7 @@ def test_csv_guards_formulas_unless_raw(run):
     assert pl.read_csv(run(line, "--raw").output)["label"].item() == "=1+1"
 
 
+@pytest.mark.slow
 def test_the_module_runs_as_a_program_and_passes_on_its_status(tmp_path):
     command = [sys.executable, "-m", "replicate", "estimate", tmp_path / "data.parquet", *DECLARED.split()]
     good = subprocess.run([*command, "mean(y)", "--format", "csv"], cwd=ROOT, capture_output=True)

@@ -41,6 +41,7 @@ def test_all_is_every_data_file_recipe_and_macro():
     assert all(Path("a/b", name).read_bytes() == (ROOT / name).read_bytes() for name in files_in("a/b"))
 
 
+@pytest.mark.slow
 def test_the_macros_load_as_the_command_says_and_their_example_runs(capsys, duck):
     assert main(["example", "sql"]) == 0
     for path in [*re.findall(r"\.read (\S+)", capsys.readouterr().err), "sql/example.sql"]:

@@ -59,6 +59,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_recipe_runs_from_the_data_to_the_written_file(run):
     last = rp.calibrate({"x": X_TOTAL, ("kind", "old"): JOINT, "group": GROUPS}, "logit", (0.3, 2.5))
     assert run("weights job/recipe.toml", encoding="utf-16")[0] == 0
@@ -92,6 +93,7 @@ def test_adjust_takes_steps_as_text_and_from_a_recipe(run):
     assert run(f"estimate {command}", recipe)[1] == f"{expected.estimate(rp.mean('y'))}\n"
 
 
+@pytest.mark.slow
 def test_the_report_as_text_and_by_part(run):
     report, command = rp.weighting_report(SURVEY.adjust(rp.trim(150)), "group"), "weighting job/recipe.toml group"
     assert run(f"{command} --adjust 'trim(150)'", HEAD)[1] == f"{report}\n"
@@ -122,6 +124,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("message", FAULTS)
 def test_a_fault_in_a_recipe_is_named(message, run):
     status, _, error = run("weights job/recipe.toml", FAULTS[message])

@@ -37,6 +37,7 @@ def assert_gives(arguments, expected):
     assert_frame_equal(pl.read_parquet("out.parquet"), expected.to_polars())
 
 
+@pytest.mark.slow
 def test_a_stack_of_joined_files(years, tmp_path):
     expected = rp.stack(years, name="year", average=[1, 3]).estimate(rp.total("level"), by="year", overall=True)
     call = ["total(level)", "--by", "year", "--overall"]

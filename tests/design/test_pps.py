@@ -176,6 +176,7 @@ def test_a_negative_variance_gives_no_standard_error():
     assert result.to_polars()["se"][0] is None
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("design", "near"), [(FPC, 0.04), (PPS | {"pps": "poisson"}, 0.04), (PPS, 0.08)])
 def test_the_bootstrap_of_all_stages_is_near_linearization(design, near):
     survey, generator = rp.Survey(FRAME, **design), rp.bootstrap(20_000, stages="all")
@@ -207,6 +208,7 @@ def test_estimated_controls_keep_their_own_variance():
     assert variances(result) == pytest.approx(variances(controls).repeat(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generator", [rp.generalized(30), rp.bootstrap(30, stages="all")])
 def test_written_weights_reopen_and_agree_with_generated_ones(generator, tmp_path, duck):
     survey = rp.Survey(FRAME, **PPS).with_replicates(generator)

@@ -103,6 +103,7 @@ def test_supplied_replicates(preset, weight, prefix, count, coefficient):
     assert result["se"] ** 2 == pytest.approx(coefficient * squares(count))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("preset", "weight", "strata", "psu"), DESIGNS)
 def test_designs(preset, weight, strata, psu):
     frame = sample(sizes=(2, 3, 1) if preset in ("brfss", "meps", "gss") else (2, 3, 2))
@@ -300,6 +301,7 @@ def test_zones(preset, both, names):
     assert row(survey.estimate(rp.mean("ASMMAT01")))["df"] == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["csv", "table"])
 def test_zones_on_streamed_rows(engine, tmp_path):
     survey = rp.Survey(as_engine(STUDENTS, engine, tmp_path), preset="timss", plausible=MATH)
@@ -335,6 +337,7 @@ def scf_variance(weights):
     return np.var(VALUES[0] @ weights, ddof=1) + 1.2 * np.var(VALUES @ W, ddof=1)
 
 
+@pytest.mark.slow
 def test_scf_summary_file_joined_to_its_replicates():
     summary = IMPLICATES.with_columns(wgt=pl.col("X42001") / 5).drop("X42001")
     result = row(rp.Survey(summary).join_replicates(FAMILIES, on="YY1", preset="scf").estimate(rp.total("y")))
@@ -342,6 +345,7 @@ def test_scf_summary_file_joined_to_its_replicates():
     assert result["se"] ** 2 == pytest.approx(scf_variance(WEIGHTS * TIMES))
 
 
+@pytest.mark.slow
 def test_scf_floors_weights_and_multiplicities_at_0():
     families = FAMILIES.drop("y1").with_columns(
         pl.col("wt1b1", "mm1", "mm2").fill_null(-1), pl.col("wt1b2").fill_null(90)
@@ -377,6 +381,7 @@ def test_another_preset_replaces_all_of_the_stored_one():
     assert row(result)["se"] ** 2 == pytest.approx(zoned_variance(True))
 
 
+@pytest.mark.slow
 def test_scf_written_and_reopened():
     written = rp.Survey(IMPLICATES).join_replicates(FAMILIES, on="YY1", preset="scf").to_polars()
     assert variance(written) == pytest.approx(scf_variance(WEIGHTS * TIMES))

@@ -101,6 +101,7 @@ def adults(name, method, count, fay):
     return pl.DataFrame({"y": random.normal(270, 40, 30), "SPFWT0": w, **fields, **weights})
 
 
+@pytest.mark.slow
 @on(["duckdb", "postgres"])
 def test_each_piaac_country_has_its_own_method(warehouse, tmp_path):
     frames = [
@@ -117,6 +118,7 @@ def test_each_piaac_country_has_its_own_method(warehouse, tmp_path):
         rp.Survey(every.drop("CNTRYID"), preset="piaac")
 
 
+@pytest.mark.sampled
 @on(["duckdb"])
 @pytest.mark.parametrize("psu", ["psu", None])
 @pytest.mark.parametrize("lonely", ["center", "collapse"])
@@ -174,6 +176,7 @@ def family(prefix, weights, count):
 W = np.linspace(50, 150, 40)
 
 
+@pytest.mark.sampled
 @on(["duckdb"])
 @pytest.mark.parametrize("years", [2, 3, 0.5])
 def test_replicates_that_were_not_divided_with_their_weight_warn(years, warehouse):

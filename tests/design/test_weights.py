@@ -40,6 +40,7 @@ def test_a_word_among_the_weights_is_no_zero(tmp_path):
         rp.Survey(tmp_path / "blank.csv", **HALF_SAMPLES, missing_weights="zero").estimate(rp.total("y"))
 
 
+@pytest.mark.slow
 @on(["duckdb", "postgres"])
 def test_all_three_in_a_database(warehouse):
     frame = BLANK.with_columns(pl.col("half1").fill_null(np.nan), pl.col("half2").cast(pl.String), signed=SIGNED * 100)
@@ -67,6 +68,7 @@ def test_negative_weights_keep_their_sign_on_request(tmp_path):
     assert column(survey.estimate(rp.glm("x ~ y")), "estimate") == pytest.approx(slopes)
 
 
+@pytest.mark.slow
 def test_a_weight_may_be_an_expression(tmp_path, capsys):
     frame = pl.DataFrame({"y": Y, "v005": np.rint(W * 1e6), "weight": 1, "a/b": 2})
     for weight in ("v005 / 1e6", pl.col("v005") / 1e6):

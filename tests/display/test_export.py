@@ -162,6 +162,7 @@ def everywhere(text):
     return rp.Survey(frame, **DESIGN).estimate(statistic, by=text, where=f"level = '{text}'")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("text", TEXTS, ids=ascii)
 def test_text_stays_text_in_every_format(text, written):
     result, shown = everywhere(text), TEXTS[text]
@@ -256,6 +257,7 @@ def test_every_engine_writes_the_same_page(engine, written, tmp_path):
     assert written(table(survey), "html") == written(table(SURVEY), "html")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_the_command_writes_what_the_library_writes(ending, written, tmp_path):
     data, output = as_engine(DATA, "parquet", tmp_path), tmp_path / f"command.{ending}"

@@ -36,6 +36,7 @@ def labels(axes):
     return [label.get_text() for label in axes.get_yticklabels()]
 
 
+@pytest.mark.slow
 def test_intervals_have_a_panel_for_each_statistic():
     result = SURVEY.compare(MEAN, rp.total("x"), by="kind", overall=True)
     figure = result.plot("intervals")
@@ -69,6 +70,7 @@ def test_p_values_of_0_are_drawn_at_the_edge():
     assert axes.get_xticklabels()[0].get_text() == "≤ 1e-8"
 
 
+@pytest.mark.slow
 def test_a_study_is_held_to_its_nominal_rates():
     draw = rp.studies.dirichlet_mixture(np.full((2, 2), 0.25), clusters=9)
     study, tests = (rp.simulate(draw, each, level=0.8, runs=8) for each in (rp.mean("a"), rp.independence("a", "b")))

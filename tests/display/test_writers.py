@@ -48,6 +48,7 @@ def test_numbers_are_rounded_as_journals_do(number, text):
     assert number.text() == text
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("text", AWKWARD)
 def test_text_stays_text(text):
     def written(kind):

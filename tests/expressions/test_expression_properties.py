@@ -217,6 +217,7 @@ def test_a_condition_picks_pythons_rows_from_every_source(form, tmp_path):
     assert_rows_are_pythons(opened(form, tmp_path), form, 40 if form == "polars" else 10)
 
 
+@pytest.mark.slow
 def test_a_condition_picks_pythons_rows_in_every_database(warehouse):
     declared(FRAME).write(table := rp.table(warehouse.connection, warehouse.name()))
     assert_rows_are_pythons(rp.Survey(table), warehouse.kind, 4 if warehouse.kind == "spark" else 16)

@@ -36,6 +36,7 @@ TERMS = [
 ]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("terms", TERMS)
 def test_columns_and_names_are_those_of_formulaic(terms):
     frame = DATA.with_columns(pl.col("narrow").cast(int), pl.col("coded", "day").cast(str)).to_pandas()
@@ -58,6 +59,7 @@ def test_a_date_is_a_category_that_can_be_set():
     assert_same(result, SURVEY.estimate(rp.mean("y"), where="grade = 1"), drop=["statistic", "variable", "term", "n"])
 
 
+@pytest.mark.slow
 def test_levels_are_shown_and_set_by_their_labels(tmp_path):
     labels = {"kind": {1: "man", 2: "woman"}, "grade": {0: "poor", 1: "fair", 2: "good", 3: "best"}}
     frame = DATA.select("w", "stratum", "psu", "kind", "grade", "y").to_pandas()
@@ -76,6 +78,7 @@ def test_a_response_of_two_levels_names_its_event():
         assert_same(survey.estimate(rp.glm(f"{response} ~ x", "binomial")), expected, drop=["variable", "note"])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("name", "engine"),
     [

@@ -13,6 +13,7 @@ def factors_by_psu(frame, generator, **options):
     return (weight_matrix(survey) / frame["w"].to_numpy()[:, None])[first], np.array(survey.coefficients)
 
 
+@pytest.mark.slow
 def test_hadamard_matrices_are_orthogonal_and_normalized():
     # Below 260, these orders need Williamson's or later constructions.
     assert [n for n in range(4, 260, 4) if not can_build(n)] == [92, 116, 156, 172, 184, 188, 232, 236]
@@ -85,6 +86,7 @@ def test_bootstrap_draws_one_less_than_the_psus_and_tends_to_linearization():
     assert column(compared, "se_ratio")[1] == pytest.approx(1, abs=0.02)  # four Monte Carlo errors
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("generator", GENERATORS, ids=repr)
 @pytest.mark.parametrize("design", [DESIGN, {"weight": "w", "strata": "stratum"}, {}], ids=["psus", "rows", "bare"])
 def test_a_seed_gives_the_same_weights_in_any_row_order(generator, design):

@@ -236,6 +236,7 @@ def test_groups_are_counted_in_the_answer():
     assert recommended.startswith("Recommended tests method = fay_corrected;")
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, capsys):
     DATA.write_parquet(path := tmp_path / "data.parquet")
 

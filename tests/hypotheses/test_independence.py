@@ -30,6 +30,7 @@ def test_the_unadjusted_test_is_scipys_on_the_table_scaled_to_the_sample(statist
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("generator", GENERATORS, ids=repr)
 @pytest.mark.parametrize(("statistic", "power"), [("pearson", 1), ("likelihood_ratio", 0)])
 @pytest.mark.parametrize(("shrink", "mirror"), [(0.05, True), (0.5, False)])
@@ -125,7 +126,8 @@ def test_fays_test_holds_its_size_under_every_generator():
         columns = {"run": run, "stratum": psu // 2, "psu": psu, "a": cell // 3, "b": cell % 3, "w": counts.ravel()}
         generators = [rp.brr(), rp.brr(0.5), rp.jackknife(), rp.jackknife(30), rp.paired_jackknife(), rp.sdr(80)]
         survey = rp.Survey(pl.DataFrame(columns), **DESIGN)
-        tests = survey.compare(rp.independence("a", "b"), methods=[*generators, rp.bootstrap(200, seed=seed)], by="run")
+        generators.append(rp.bootstrap(200, seed=seed))
+        tests = survey.compare(rp.independence("a", "b"), methods=generators, by="run", tests=["fay"])
         rejected.append(tests.to_polars().filter(method="fay")["p_value"].to_numpy().reshape(runs, -1) < 0.05)
     rates = np.concatenate(rejected).mean(axis=0)
     print("rejection rates:", rates)

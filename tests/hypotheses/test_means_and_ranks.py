@@ -33,6 +33,7 @@ def assert_t(tests, estimates, value=0):
         np.testing.assert_allclose(column(found, name), values, rtol=1e-8)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("survey", SURVEYS.values(), ids=SURVEYS)
 def test_one_sample_two_groups_and_pairs(survey):
     assert_t(survey.test(rp.t_test("y", value=28), by="group"), survey.estimate(rp.mean("y"), by="group"), 28)

@@ -75,6 +75,7 @@ def test_scores_are_the_values_unless_they_are_given():
         assert [column(each, name)[-1] for each in (given, own)] == pytest.approx([column(slope, name)[-1]] * 2)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["pearson", "likelihood_ratio"])
 @pytest.mark.parametrize(
     ("condition", "df", "note"),
@@ -129,6 +130,7 @@ def test_box_cox_near_0_is_the_logistic_model(power):
     assert_same(*(SURVEY.test(rp.model_fit(model)) for model in models), 1e-6)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("power", [-3, -0.5, 1e-4, 4])
 def test_box_cox_finds_the_power_that_made_the_table(power):
     predictor = np.linspace(-0.2, 0.3, 6) * (6 if abs(power) < 1 else 1)
@@ -142,6 +144,7 @@ def test_box_cox_finds_the_power_that_made_the_table(power):
     assert (gain["statistic"], gain["df"]) == pytest.approx((misfit["statistic"], 1))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", HYPOTHESES)
 def test_by_and_where_agree_though_a_group_lacks_a_level(name):
     survey = without((pl.col("kind") == 2) & (A == 1))[1]
@@ -174,6 +177,7 @@ def test_compare_gives_each_generators_own_tests():
     assert compared.design_effects()["design_effect"].tail(2).to_numpy() == pytest.approx(effects(alone, "replication"))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", HYPOTHESES)
 def test_an_adjusted_survey_is_tested_as_its_finished_weights_are(name):
     adjusted = replicated(SURVEY, rp.jackknife()).adjust(
@@ -249,6 +253,7 @@ def test_a_fit_that_is_only_a_limit_is_found():
     assert fitted == pytest.approx(thin / thin.sum())
 
 
+@pytest.mark.slow
 def test_a_fit_at_the_edge_of_its_range_has_the_same_estimates_under_both_methods():
     survey = rp.Survey(ROWS.with_columns(high=pl.col("id") % 11 < pl.col("id") / 20), **DESIGN)
     model = rp.box_cox_logit("high ~ x")

@@ -18,6 +18,7 @@ def test_a_duckdb_relation_still_leads_to_its_connection():
         assert found.execute("FROM own").fetchall() == [(7,)]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 def test_an_ibis_backend_still_leads_to_its_session():
     import ibis

@@ -272,6 +272,7 @@ def test_a_decimal_comma_in_every_line_does_not_hide_the_tabs(save):
     assert rp.Survey(save(b"id,\tmass\n1,\t5\n2,\t15\n")).to_polars().rows() == [(1, 5), (2, 15)]
 
 
+@pytest.mark.slow
 def test_a_clean_file_needs_no_heavy_library(save):
     heavy = {"duckdb", "pandas", "pyarrow", "fastexcel", "pyreadstat", "polars_readstat"}
     command = ["estimate", str(save(CLEAN)), "mean(y)", "--weight", "w"]

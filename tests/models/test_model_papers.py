@@ -135,6 +135,7 @@ def morel(plain, covariance):
     return corrected, np.mean(np.diag(corrected) / np.diag(simple))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("way", ["stratified", "finite", "clustered", "jackknifed"])
 @pytest.mark.parametrize("name", ["logistic", "multinomial"])  # above his bound on the PSUs, and below it
 def test_morels_correction_and_design_effect(name, way):
@@ -220,6 +221,7 @@ def logistic_jacobian(frame, point):
     return -np.einsum("n,ni,nj->nij", means * (1 - means), columns, columns)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("jacobian", [None, logistic_jacobian], ids=["numerical", "analytic"])
 @pytest.mark.parametrize("start", [[0, 0, 0, 0], [4, -5, 3, 3], [1e-14, 1e-300, 0, -1e-9]], ids=str)
 def test_an_estimating_equation_gives_the_model(start, jacobian):
@@ -235,6 +237,7 @@ def test_parameters_and_equations_of_any_scale():
     assert_fit(SURVEY.estimate(equation), point * units, covariance * np.outer(units, units), 1e-6)
 
 
+@pytest.mark.slow
 def test_groups_of_different_scales_each_have_their_own_differences():
     survey = SURVEY.with_columns(cost=pl.col("cost") * 1e-6 ** (2 * pl.col("kind") - 3))
     equation = rp.estimating_equation(lambda rows, b: np.log(rows["cost"].to_numpy() / b[0]), [1])
@@ -275,6 +278,7 @@ def line_scores(x, event, b):
     return [residuals, residuals * x.to_numpy()]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("function", "count", "reason"),
     [

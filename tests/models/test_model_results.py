@@ -41,6 +41,7 @@ def test_wald_tests(arguments, constraints, values):
     assert adjusted["p_value"] == pytest.approx(stats.f.sf(statistic * 9 / 10, 2, 9))
 
 
+@pytest.mark.slow
 def test_each_term_of_each_model_is_tested_in_each_group():
     models = [MODELS[name] for name in ("multinomial", "ordinal", "logistic", "probit")]
     tests = SURVEY.estimate(rp.mean("y"), *(each.model for each in models), by="kind").wald().to_polars()
@@ -85,6 +86,7 @@ def test_odds_ratios():
         fit.odds_ratios().wald()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("name", "at"),
     [
@@ -127,6 +129,7 @@ def test_settings_come_from_a_frame_or_a_dict():
         assert_same(SURVEY.estimate(LOGISTIC.model.predict(at)), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stacked", [False, True], ids=["plausible", "stacked"])
 def test_imputations_are_pooled_by_rubins_rules(stacked):
     random = np.random.default_rng(1)
@@ -171,6 +174,7 @@ IN_R = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore:ordinal takes the levels of 'region' in alphabetical order")  # as R does
 @pytest.mark.parametrize("key", [key for key in FROM_R if "/" in key])
 def test_the_values_of_r(key):

@@ -56,12 +56,14 @@ def assert_refits(survey, plain, replicates, **options):
     assert_fit(result, point, replicate_covariance(point, refits, survey.coefficients))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("family", "link"), PAIRS)
 def test_every_family_with_every_link(family, link):
     plain = plain_glm("share", family, link)
     assert_fit(SURVEY.estimate(plain.model), *plain.linearized(DATA))
 
 
+@pytest.mark.sampled
 @each_model
 def test_the_sandwich_with_its_intervals_and_design_effects(plain):
     result, (point, covariance) = SURVEY.estimate(plain.model, deff=True, level=0.9), plain.linearized(DATA)
@@ -75,6 +77,7 @@ def test_the_sandwich_with_its_intervals_and_design_effects(plain):
     assert column(jackknifed, "deff") == pytest.approx(column(jackknifed, "se") ** 2 / simple)
 
 
+@pytest.mark.sampled
 @each_model
 def test_replicate_weights_keep_their_sign(plain):
     factors = FACTORS[:, :3].copy()
@@ -83,6 +86,7 @@ def test_replicate_weights_keep_their_sign(plain):
     assert_refits(survey, plain, WEIGHTS[:, None] * factors)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("generator", GENERATORS, ids=repr)
 @pytest.mark.parametrize("name", ["linear", "logistic"])
 def test_every_generator(name, generator):
@@ -97,6 +101,7 @@ def test_raked_weights_are_raked_again_in_each_replicate(name):
     assert_fit(survey.estimate(MODELS[name].model), point, replicate_covariance(point, refits, survey.coefficients))
 
 
+@pytest.mark.sampled
 @each_model
 def test_a_domain_keeps_the_design_and_rows_of_weight_0_add_nothing(plain):
     inside = (pl.col("kind") == 1) & ((pl.col("stratum") != 2) | (pl.col("psu") != 1))
@@ -117,6 +122,7 @@ OTHERS = {
 EVERYTHING = {**{name: plain.model for name, plain in MODELS.items()}, **OTHERS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("survey", [SURVEY, JACKKNIFE], ids=["linearized", "jackknifed"])
 def test_by_where_and_overall_give_the_same_people_the_same_rows(survey):
     statistics = [EVERYTHING[name] for name in ("linear", "ordinal", "r_squared", "margins", "nonlinear")]
@@ -138,6 +144,7 @@ def test_a_difference_between_groups_has_their_covariance():
     assert_fit(contrast, first - second, covariance)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", EVERYTHING)
 def test_linearization_and_the_jackknife_agree_on_a_large_sample(name, large):
     compared = large.compare(EVERYTHING[name], methods=[rp.jackknife()]).to_polars().filter(method="jackknife()")
@@ -150,6 +157,7 @@ def large():
     return rp.Survey(people((5,) * 8, (140, 160)), **DESIGN)
 
 
+@pytest.mark.slow
 def test_the_box_cox_power_is_estimated_with_the_coefficients():
     def means(frame, point):
         odds = (1 + point[4] * matrix(frame) @ point[:4]) ** (1 / point[4])
@@ -182,6 +190,7 @@ def in_one_batch():
     return streamed(WIDE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_every_engine_in_several_batches(engine, tmp_path, monkeypatch, in_one_batch):
     monkeypatch.setattr(source, "BATCH_ROWS", 100)
@@ -247,6 +256,7 @@ def test_the_derivatives_of_the_box_cox_model(power):
     assert_derivatives(lambda y: likelihoods.box_cox(y[0], as_term(0.2), power), [0], [-0.9])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("text", "statistic"),
     [
@@ -266,6 +276,7 @@ def test_the_command_takes_formulas(text, statistic, tmp_path):
     assert_frame_equal(pl.read_parquet(tmp_path / "out.parquet"), SURVEY.estimate(statistic).to_polars())
 
 
+@pytest.mark.slow
 def test_wald_skips_intercepts_by_what_they_are_and_not_by_their_name():
     homes = rp.Survey(rp.example("households"), weight="weight", strata="stratum", psu="psu")
     homes = homes.with_columns(Intercept="persons", size="least(persons, 3)")

@@ -50,6 +50,7 @@ def test_the_sandwich_has_the_observed_jacobian():
     assert_fit(SURVEY.estimate(MODEL), point, design_covariance(DATA, influence), 1e-6)
 
 
+@pytest.mark.slow
 def test_each_replicate_has_its_own_dispersion():
     survey, point = SURVEY.with_replicates(rp.jackknife()), plain_fit(WEIGHTS)
     refits = np.array([plain_fit(each) for each in weight_matrix(survey).T])
@@ -65,6 +66,7 @@ def test_counts_that_vary_little_get_the_poisson_fit(survey):
     assert_same(result.wald(), poisson.wald())
 
 
+@pytest.mark.slow
 def test_a_level_without_counts_leaves_the_fit_of_the_other_rows():
     survey = rp.Survey(DATA.with_columns(pl.col("count") * (pl.col("group") != "c")), **DESIGN)
     result, others = survey.estimate(MODEL), survey.estimate(MODEL, where="\"group\" <> 'c'")
@@ -73,6 +75,7 @@ def test_a_level_without_counts_leaves_the_fit_of_the_other_rows():
         np.testing.assert_allclose(np.delete(column(result, name), 3), column(others, name), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_what_follows_a_fit():
     point, result = plain_fit(WEIGHTS), SURVEY.estimate(MODEL)
     mean = np.average(DATA["exposure"].to_numpy() * np.exp(matrix(DATA) @ point[:-1]), weights=WEIGHTS)

@@ -57,6 +57,7 @@ def test_a_group_is_fitted_as_a_domain():
         assert column(grouped, name)[2:] == pytest.approx(column(alone, name))
 
 
+@pytest.mark.slow
 def test_large_origins_and_collinear_terms_leave_the_slopes():
     shifted = SURVEY.with_columns(far="x + 1e6", twice="2 * (x + 1e6)", high="cost + 1e7")
     result = shifted.estimate(rp.quantile_regression("high ~ far + twice + group", 0.7))

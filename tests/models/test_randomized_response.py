@@ -63,6 +63,7 @@ def test_linearization_is_the_derivative_in_each_psu():
     assert row(rp.Survey(FRAME, **DESIGN).estimate(TRIALS))["se"] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("engine", ENGINES)
 def test_groups_and_domains_agree_on_every_engine(engine, tmp_path):
     frame = FRAME.with_columns(first=pl.when(pl.col("id") % 9 > 0).then("first"))
@@ -127,6 +128,7 @@ TABLE_1 = {
 }
 
 
+@pytest.mark.slow
 def test_the_effective_sizes_of_table_1():
     random, runs, misses = np.random.default_rng(0), 50, []
     for (size, trials), printed in TABLE_1.items():

@@ -41,6 +41,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 @pytest.mark.parametrize("survey", [SURVEY, JACKKNIFE], ids=["linearized", "jackknifed"])
 def test_a_slope_at_a_value_is_that_of_the_margins_there(survey, model):
@@ -115,6 +116,7 @@ def after_a_fit(data):
     return rp.Survey(data, **DESIGN).estimate(model.slopes(), model.fit_statistics(), by="kind", where="y > 1")
 
 
+@pytest.mark.slow
 def test_every_database_gives_the_same(warehouse):
     warehouse.assert_alike(DATA, after_a_fit, 1e-7)
 

@@ -159,6 +159,7 @@ def test_interval_is_symmetric_in_log_log_and_survives_pooling():
     assert twice.test(rp.log_rank("time", event="died", between="arm")).recommended().to_polars()["p_value"][0] > 0
 
 
+@pytest.mark.slow
 @methods
 def test_groups_are_domains_on_every_local_source(method, tmp_path, duck):
     ROWS.write_parquet(path := tmp_path / "rows.parquet")

@@ -188,6 +188,7 @@ def test_supplied_coefficients_give_swansons_estimates_and_limits():
         assert margin.sum() == pytest.approx((3_338_786 - 2_726_008) / 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_the_model_is_stable():
     covered = []
     for seed in range(100):
@@ -215,6 +216,7 @@ def test_swansons_z_is_that_of_39_areas_and_a_rank_sum_of_160():
     assert (found[0], round(found[1], 4), round(found[2], 4), *found[3:]) == (160, -3.2096, 0.0013, 39, None)
 
 
+@pytest.mark.slow
 def test_ties_share_ranks_and_equal_estimates_are_left_out():
     statistic, z, _, n, note = wilcoxon([0, 1e-12, 2, -2, 2, 5, 7]).row(0)
     assert (statistic, z, n) == pytest.approx((2, (2 - 7.5) / np.sqrt(5 * 6 * 11 / 24 - (27 - 3) / 48), 5))

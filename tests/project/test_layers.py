@@ -101,7 +101,8 @@ def imports():
         elif isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
             place = "typing"
         for child in ast.iter_child_nodes(node):
-            visit(child, own, place)
+            if not isinstance(child, ast.expr):  # which can hold no import
+                visit(child, own, place)
 
     for path, _ in modules():
         found[module_name(path)] = own = {"top": set(), "typing": set(), "inside": set()}

@@ -76,6 +76,7 @@ def test_it_is_listed_and_its_links_resolve(path):
     assert [link for link in re.findall(r"\]\(([^)#]+)", prose) if not (path.parent / link).exists()] == []
 
 
+@pytest.mark.slow
 def test_an_error_is_raised_and_no_name_outlives_its_notebook(execute):
     def notebook(source):
         return nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)])

@@ -53,6 +53,7 @@ def by_kind():
     return rp.published(totals.to_polars(), totals.covariance(), kind="total", by="kind", n=sizes, df=DF)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", HYPOTHESES)
 def test_a_surveys_own_table_gives_its_own_tests(name):
     table = rp.published(TOTALS.to_polars(), TOTALS.covariance(), kind="total", n=N, df=DF)
@@ -119,6 +120,7 @@ def near_independence():
     return full, margin
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("hypothesis", "margins", "is_exact"),
     [
@@ -241,6 +243,7 @@ def command(tmp_path, monkeypatch, capsys):
     return lambda line: (main(shlex.split(line)), *capsys.readouterr())
 
 
+@pytest.mark.slow
 def test_the_commands_give_what_the_library_gives(command):
     means = SURVEY.estimate(rp.mean("high"), by=["group", "kind"])
     fit, table = means.wls("group + kind", "logit"), rp.published(SMALL, MULTINOMIAL, kind="proportion", n=100, df=9)

@@ -98,6 +98,7 @@ def test_what_is_suppressed_or_undefined_stays_so():
     assert rp.regression_table(fit.flag(min_n=1000, suppress=True)).to_polars()["estimate"].count() == 0
 
 
+@pytest.mark.slow
 def test_plausible_values_and_a_database_keep_the_names(tmp_path):
     frame = DATA.with_columns(pv1=pl.col("y") + pl.col("id") % 3, pv2=pl.col("y") - pl.col("id") % 2)
     survey = rp.Survey(as_engine(frame, "table", tmp_path), **DESIGN, plausible={"score": "pv[12]"})

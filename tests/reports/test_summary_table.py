@@ -50,6 +50,7 @@ def test_each_cell_is_what_the_rows_give():
     assert f"kind is missing in {DATA['kind'].null_count()} rows" in " ".join(lines_of(table))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("replicated", "variance"), [(False, None), (True, None), (True, "linearization")])
 def test_each_variable_has_the_test_that_fits_it(replicated, variance):
     survey = SURVEY.with_replicates(rp.brr(fay=0.5)) if replicated else SURVEY
@@ -85,6 +86,7 @@ def test_labels_and_titles_decide_the_rows():
     assert "Characteristic small large p-value" in lines_of(banded)
 
 
+@pytest.mark.slow
 def test_an_unreliable_cell_loses_all_its_numbers_and_no_other_does():
     by = rp.bands("id", [20])
     table = rp.summary_table(SURVEY, VARIABLES, by=by, min_n=30, suppress=True)
@@ -105,6 +107,7 @@ def test_a_variable_that_a_group_lacks_has_no_value_there_and_no_test():
     assert frame["missing"].to_list()[:3] == [len(DATA.filter(high=0))] * 2 + [0]
 
 
+@pytest.mark.slow
 def test_plausible_values_are_pooled():
     frame = DATA.with_columns(**{f"pv{m}": pl.col("x") + (pl.col("id") * m % 5) for m in (1, 2, 3)})
     survey = rp.Survey(frame, **DESIGN, plausible={"score": "pv[0-9]"}).with_columns(top="score > 10")
@@ -117,6 +120,7 @@ def test_plausible_values_are_pooled():
     assert found["p_value"][-1] == p_value(survey.test(rp.rank_test("score", "high")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["csv", "table"])
 def test_other_sources_give_the_same(engine, tmp_path):
     survey = rp.Survey(as_engine(DATA, engine, tmp_path), **DESIGN)
@@ -165,6 +169,7 @@ def test_mistakes_are_refused(variables, options, message):
         rp.summary_table(survey, variables, **options)
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_same(tmp_path, capsys):
     DATA.write_parquet(path := tmp_path / "data.parquet")
     design = ["--weight", "w", "--strata", "stratum", "--psu", "psu"]

@@ -153,6 +153,7 @@ def test_levels_keep_their_order_when_the_first_group_lacks_one():
     assert lines[9].split()[:2] == ["n", "0"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("shares", ["cell", "row", "column"])
 def test_awkward_names_and_labels_stay_text(shares, tmp_path):
     texts = {0: "<script>", 1: "=1+1\x1b", 2: "All"}
@@ -187,6 +188,7 @@ def test_imputations_give_pooled_shares_and_tests():
     assert_same(table.tests, survey.test(rp.independence("b", "event")))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("engine", ENGINES)
 def test_every_engine_gives_the_same(engine, tmp_path):
     survey = rp.Survey(as_engine(DATA, engine, tmp_path), **DESIGN)
@@ -212,6 +214,7 @@ def test_mistakes_are_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_command_prints_and_saves_the_same(tmp_path, capsys):
     DATA.write_parquet(path := tmp_path / "data.parquet")
     design = ["--weight", "w", "--strata", "stratum", "--psu", "psu"]

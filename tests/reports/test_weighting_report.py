@@ -115,6 +115,7 @@ def test_a_jackknife_that_cannot_be_adjusted_and_awkward_columns():
     assert "&lt;b&gt;" in found._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_database_gives_the_same_report(tmp_path):
     cases = [CASES["poststratify"]]
     found, expected = (

@@ -39,6 +39,7 @@ def assert_numbers(found, expected, tolerance=1e-9):
         np.testing.assert_allclose(column(found, name), column(expected, name), rtol=tolerance)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("against", AGAINST)
 @pytest.mark.parametrize("survey", SURVEYS.values(), ids=SURVEYS)
 def test_each_rule_is_its_contrast(survey, against):
@@ -109,6 +110,7 @@ def test_independent_samples_share_no_covariance():
     assert column(test, "p_value") == pytest.approx(column(found, "p_value"))
 
 
+@pytest.mark.slow
 def test_many_areas_need_no_square_matrix():
     random, areas = np.random.default_rng(1), 1500
     frame = pl.DataFrame({"area": np.repeat(np.arange(areas), 3), "y": random.normal(size=3 * areas), "w": 1.0})

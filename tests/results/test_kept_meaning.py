@@ -24,6 +24,7 @@ def ends(result):
     return result.to_polars().select("ci_low", "ci_high").to_numpy()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("copied", COPIES)
 def test_a_copied_statistic_keeps_its_condition(copied):
     expected = [(ROWS["x"] > 8).sum(), (ROWS["x"] <= 8).sum()]
@@ -33,6 +34,7 @@ def test_a_copied_statistic_keeps_its_condition(copied):
         assert list(column(SURVEY.estimate(high, rp.mean("y").where(pl.col("x") <= 8)), "n")) == expected
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("copied", COPIES)
 @pytest.mark.parametrize("survey", [SURVEY, POOLED, SURVEY.with_replicates(rp.brr())], ids=["plain", "pooled", "brr"])
 def test_a_copied_result_gives_what_the_original_does(survey, copied):
@@ -44,6 +46,7 @@ def test_a_copied_result_gives_what_the_original_does(survey, copied):
         assert_same(again.contrast([0, 1, 0, -1, 0, 0]), result.contrast([0, 1, 0, -1, 0, 0]))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("survey", [SURVEY, POOLED], ids=["plain", "pooled"])
 @pytest.mark.parametrize(
     "statistic",
@@ -175,6 +178,7 @@ def by_name(name):
     return [frame.rows() for frame in (tests.design_effects(), *(result.to_polars() for result in results))]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["design_effect", "_scale", "label", "overall", "^x$", "*"])
 def test_the_name_of_a_by_column_changes_no_number(name):
     assert by_name(name) == by_name("plain")

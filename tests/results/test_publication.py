@@ -179,6 +179,7 @@ CASES = [
 ]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("df", [2, 7, 8, 30, 1000])
 def test_each_rule_of_the_nchs_standards(df):
     # The standards have their own interval and level, whatever the table shows.
@@ -265,6 +266,7 @@ def test_every_engine_publishes_the_same_table(engine, tmp_path):
     np.testing.assert_allclose(result.covariance()[::3, ::3], linearized_covariance(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_command_publishes_the_same_table(tmp_path, capsys):
     path, declared = str(as_engine(DATA, "csv", tmp_path)), "--weight w --strata stratum --psu psu --format csv"
     options = f"{declared} --by group --overall --precision --reliability nchs --min-n 25 --max-cv 0.2 --suppress"

@@ -108,6 +108,7 @@ def test_every_probability_is_that_of_the_enumeration(case, variant):
     np.testing.assert_allclose(scheme.joint_inclusion_probabilities(some), joint[np.ix_(some, some)], atol=1e-14)
 
 
+@pytest.mark.sampled
 @each_variant
 @each_scheme
 def test_draws_have_the_enumerated_distribution(case, variant):
@@ -116,6 +117,7 @@ def test_draws_have_the_enumerated_distribution(case, variant):
     assert_drawn_from([scheme.draw(rng) for _ in range(1500)], expected)
 
 
+@pytest.mark.slow
 @each_variant
 def test_an_order_is_accepted_just_when_it_works_and_found_whenever_one_does(variant):
     rng, outcomes = np.random.default_rng(2), Counter()
@@ -208,6 +210,7 @@ def test_the_chances_of_keeping_and_accepting_are_table_2s():
         assert chances(Sunter(OLD, 2), sample, Sunter(NEW, 2), sample) == pytest.approx(printed[2:], abs=1e-4)
 
 
+@pytest.mark.sampled
 @each_variant
 @pytest.mark.parametrize("change", UPDATES)
 @pytest.mark.parametrize("backwards", [False, True], ids=["plain", "from_certain"])
@@ -223,6 +226,7 @@ def test_an_updated_sample_has_the_new_distribution_and_is_kept_as_often_as_can_
     assert sum(kept.values()) == pytest.approx(sum(min(chance, after.get(each, 0)) for each, chance in before.items()))
 
 
+@pytest.mark.slow
 def test_updates_keep_the_papers_sample_three_times_in_five():
     old, new, rng = Sunter(OLD, 2), Sunter(NEW, 2), np.random.default_rng(5)
     samples = [old.draw(rng) for _ in range(1500)]
@@ -254,6 +258,7 @@ def test_a_sampler_weights_by_inclusion_and_certain_units_add_no_variance(varian
     assert found["df"] == 2
 
 
+@pytest.mark.slow
 def test_a_study_finds_the_total_unbiased_and_its_variance_that_of_the_joint_probabilities():
     scheme, runs = Sunter(TOWNS["size"], 4, variant=1), 200
     study = row(rp.simulate(scheme.sampler(TOWNS), rp.total("weight"), methods=[], runs=runs, workers=1))

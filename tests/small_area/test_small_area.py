@@ -107,6 +107,7 @@ def test_areas_and_units_without_a_sample_agree_with_whole_matrices(kind):
     assert found.row(-1)[5:] == (None, None, pytest.approx(LME4["synthetic"][-1]), 0, "no sample")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [(None, 1e-14), (None, None), (0.2, None), (None, 0.2)], ids=str)
 def test_estimated_variances_are_where_the_steps_of_em_end(given):
     rng = np.random.default_rng(3)
@@ -145,6 +146,7 @@ def test_a_variance_estimated_from_little_is_noted(areas, rows, doubt):
 # Simulations ---------------------------------------------------------------------------------------------------------
 
 
+@pytest.mark.slow
 def test_the_papers_simulation_orders_the_errors_as_it_did():
     """MacGibbon and Tomberlin (1989), section 4, with the areas' effects set to give the rates of Table 1."""
     rates = np.array([0.79, 0.79, 0.96, 0.88, 0.90, 0.95, 0.86, 0.96, 0.61, 0.87, 0.81, 0.91, 0.94, 0.92, 0.83])
@@ -168,6 +170,7 @@ def test_the_papers_simulation_orders_the_errors_as_it_did():
     assert np.array(tables)[:, 3].mean() == pytest.approx(model.mean(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_3000_areas_need_no_square_matrix_and_their_intervals_cover():
     rng = np.random.default_rng(2)
     area, block = np.indices((3000, 10)).reshape(2, -1)
@@ -320,6 +323,7 @@ REFUSALS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("message", REFUSALS)
 def test_bad_input_is_refused(message):
     with pytest.raises(rp.ReplicateError, match=message):

@@ -389,6 +389,7 @@ REFUSALS = [
 ]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("query", "message"), REFUSALS, ids=[message for _, message in REFUSALS])
 def test_bad_input_is_refused(run, query, message):
     with pytest.raises(duckdb.InvalidInputException, match=message):

@@ -46,6 +46,7 @@ def test_imputations_share_their_bins():
     assert column(found, "estimate").sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_every_database_gives_the_same(warehouse):
     statistics = rp.histogram("x", 5), rp.box_plot("y"), rp.sd("y")
     warehouse.assert_alike(DATA, lambda data: rp.Survey(data, **DESIGN).estimate(*statistics, by="kind"))

@@ -159,6 +159,7 @@ RULES = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("rule", RULES)
 def test_equal_weights_give_numpys_quantiles(rule):
     values, shares = [1.0, 1, 2, 4, 4, 4, 7, 9, 3], np.arange(33) / 32

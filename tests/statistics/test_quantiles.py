@@ -115,6 +115,7 @@ def fuzz(monkeypatch, folder, shape, kind, seed):
     check(monkeypatch, survey, frame, weights, [0, 0.5, round(random.uniform(0.01, 0.99), 2), 1], by, where)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", ["weights", "factors", "generated"])
 @pytest.mark.parametrize("shape", SHAPES)
@@ -133,6 +134,7 @@ def test_the_standard_error_comes_from_the_replicates_quantiles(monkeypatch):
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("compiled_from", [0, 10**9])
 @pytest.mark.parametrize("engine", ["polars", "parquet"])
 def test_replicates_far_outside_the_first_bracket(monkeypatch, tmp_path, engine, compiled_from):
@@ -182,6 +184,7 @@ def test_first_batches_without_a_row_of_the_domain(monkeypatch, tmp_path, engine
     assert nothing.select("estimate", "se", "n").rows() == [(None, None, 0)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["shuffled", "rising", "falling", "rare at first"])
 def test_few_values_are_held_in_whatever_order_they_come(monkeypatch, tmp_path, order):
     monkeypatch.setattr(source, "BATCH_ROWS", 2_000)

@@ -78,6 +78,7 @@ DEFINITIONS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("design", DESIGNS)
 def test_agreement_with_svystandardize(design):
     people = pl.read_csv(FOLDER / "sample.csv", infer_schema_length=None).with_columns(half=pl.col("household") % 2)
@@ -105,6 +106,7 @@ def test_linearized_errors_and_design_effects(name):
     assert (found["estimate"], found["se"], found["deff"], found["n"]) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("generator", GENERATORS, ids=repr)
 def test_each_replicate_is_standardized_anew(generator):
     survey = replicated(SURVEY, generator)

@@ -57,6 +57,7 @@ def test_linearization_and_design_effects_follow_the_numerical_derivative(name):
         assert found["deff"] == (None if name == "count" else pytest.approx(variance / simple, rel=1e-6))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("center", ["estimate", "mean"])
 @pytest.mark.parametrize("generator", GENERATORS, ids=repr)
 @pytest.mark.parametrize("name", DEFINITIONS)
@@ -208,6 +209,7 @@ def test_statistics_of_one_call_read_the_replicate_weights_once(monkeypatch):
     assert sum(passes) == 1
 
 
+@pytest.mark.slow
 def test_compare_gives_each_method_what_estimate_gives_it():
     with quiet():
         compared = SURVEY.compare(*ALL_STATISTICS, methods=GENERATORS, by="group").to_polars()

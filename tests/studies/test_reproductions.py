@@ -30,6 +30,7 @@ def test_thomas_tables_1_to_3_with_five_categories_in_fifteen_clusters(script):
     assert_within_three_errors(found, [0.088, 0.052, 0.043, 0.150, 0.097, 0.064, 0.047, 0.046])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "relative_biases"),
     [((1, 30, 0.05), [9.84, 1.20, 13.74]), ((2, 30, 0.4), [14.84, -0.72, 9.32])],
@@ -39,6 +40,7 @@ def test_morel_with_thirty_clusters(script, setting, relative_biases):
     assert_within_three_errors(script("morel").sizes(*setting, runs=40), 0.05 * (1 + np.array(relative_biases)))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("clusters", "correlation"), [(30, 0), (30, 0.6), (60, 0.6)])
 def test_morels_other_two_tests_follow_from_one_fit(script, clusters, correlation):
     draw, morel = rp.studies.morel_scheme(2, clusters=clusters, correlation=correlation), script("morel")
@@ -91,6 +93,7 @@ def test_the_corrected_tests_hold_their_size_where_the_others_do_not(script):
     assert rates["rao_scott_f"] < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "tables"),
     [

@@ -43,6 +43,7 @@ def intervals(*centres):
     return frame.with_columns(ci_low=pl.col("estimate") - 1, ci_high=pl.col("estimate") + 1)
 
 
+@pytest.mark.slow
 def test_the_measures_are_those_of_a_plain_loop():
     options = {"by": "kind", "where": "x > 4", "level": 0.6}
     found = study(methods=[rp.jackknife()], truth=[29, 28.5], runs=25, seed=3, **options).to_polars()
@@ -71,6 +72,7 @@ def test_the_measures_are_those_of_a_plain_loop():
         np.testing.assert_allclose(found[name], values, err_msg=name)
 
 
+@pytest.mark.slow
 def test_rejection_rates_are_those_of_a_plain_loop():
     found = study(TABLE, methods=[rp.jackknife()], level=0.6, runs=12, where="x > 3").to_polars()
     loop = [draw(rng).compare(TABLE, where="x > 3").to_polars() for rng in generators(12)]
@@ -78,6 +80,7 @@ def test_rejection_rates_are_those_of_a_plain_loop():
     np.testing.assert_allclose(found["rejection_rate"], np.mean([each["p_value"] <= 0.4 for each in loop], axis=0))
 
 
+@pytest.mark.slow
 def test_monte_carlo_errors_match_the_spread_of_many_studies():
     # Skewed data tie the variance estimate to the estimate, and the bias makes every term of the influence count.
     data = np.random.default_rng(1).gamma(3, size=(1000, 400, 6))
@@ -95,6 +98,7 @@ def test_monte_carlo_errors_agree_with_a_jackknife_over_the_runs():
         assert found.error == pytest.approx(np.std([each[name].value for each in without]) * 1499**0.5, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subject", [MEAN, TABLE], ids=["statistic", "hypothesis"])
 def test_a_function_is_run_under_each_method(subject):
     def replicated(rng):
@@ -114,6 +118,7 @@ def test_a_function_is_linearized_even_if_the_draw_supplies_replicates():
     assert_frame_equal(study(lambda survey: survey.estimate(MEAN), supplied, runs=2).runs(), study(runs=2).runs())
 
 
+@pytest.mark.slow
 def test_morels_coefficients_come_in_the_order_of_a_models_terms():
     scheme, model = rp.studies.morel_scheme(1, clusters=300), rp.multinomial("y ~ x1 + x2 + x3")
     assert np.abs(column(study(model, scheme, truth=scheme.coefficients, runs=4), "bias")).max() < 0.1
@@ -131,6 +136,7 @@ def test_analyses_go_by_name_and_have_truths_of_their_own():
     ]
 
 
+@pytest.mark.slow
 def test_generators_are_fresh_in_each_run_whatever_the_other_methods():
     fixed, methods = rp.Survey(sample(sizes=(9, 9, 9)), **DESIGN), [rp.brr(), rp.bootstrap(20)]
     with quiet():
@@ -217,6 +223,7 @@ def test_an_estimate_that_never_varies_has_no_relative_bias():
     assert "the same in every run" in found["note"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["run", "truth", "coverage", "method", "row", "^x$", "*"])
 def test_a_group_may_have_any_name(name):
     def renamed(rng):
@@ -278,6 +285,7 @@ def test_refusals(message):
         study(**REFUSALS[message])
 
 
+@pytest.mark.slow
 def test_coefficients_say_how_many_runs_lacked_a_level():
     frame = sample()
 

@@ -84,6 +84,7 @@ def places(value, path=()):
         yield from places(value[key], (*path, key))
 
 
+@pytest.mark.slow
 def test_a_description_that_is_damaged_in_any_field_opens_or_is_refused():
     steps = rp.trim(190, within="kind"), rp.calibrate({"kind": {1: 5e3, 2: 5e3}, "x": 8e4})
     survey = rp.Survey(ROWS, **DESIGN, plausible={"p": "p[12]"}).with_replicates(rp.brr(fay=0.5)).adjust(*steps)

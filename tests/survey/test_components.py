@@ -12,6 +12,7 @@ LABS = PEOPLE.filter(pl.col("id") % 3 > 0).select("id", level=pl.col("x") * 2, l
 BY_HAND = PEOPLE.join(LABS, on="id", how="left").with_columns(pl.col("lab_weight").fill_null(0))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("engine", ["polars", "csv", "table"])
 @pytest.mark.parametrize("weight", [None, "lab_weight", "lab_weight / 2"])
 def test_every_row_of_the_design_stays(engine, weight, tmp_path):

@@ -201,6 +201,7 @@ def test_conditions_of_a_call_a_statistic_and_a_derived_column_combine(engine, t
     assert column(result, "estimate") == pytest.approx(expected)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("where", "message"),
     [
@@ -225,6 +226,7 @@ def test_a_bad_condition_is_refused_and_the_table_is_untouched(where, message):
     assert connection.sql("SELECT count(*) FROM people").fetchall() == [(PEOPLE.height,)]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("in_transaction", [False, True])
 @pytest.mark.parametrize("options", [DESIGN, SUPPLIED], ids=["design", "supplied"])
 def test_the_connection_is_usable_after_a_refused_read(options, in_transaction, tmp_path):

@@ -91,11 +91,13 @@ def test_every_statistic_is_pooled(form, generator):
     check(form, lambda survey: (survey.with_replicates(generator) if generator else survey).estimate(*statistics))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("generator", GENERATORS, ids=str)
 def test_every_generator(form, generator):
     check(form, lambda survey: replicated(survey, generator).estimate(rp.mean("y"), rp.total("x"), by="kind"))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "domain",
     [{"by": "kind"}, {"by": ["group", "kind"]}, {"where": "y > 27"}, {"where": pl.col("kind") == 1, "by": "group"}],
@@ -144,6 +146,7 @@ def test_infinite_df_give_rubins_own(form):
     assert row(imputed(form, df=np.inf).estimate(rp.mean("y")))["df"] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_group_or_level_of_some_imputations_only(form):
     rare = pl.when(pl.col("id") % 9 == 0).then(0).otherwise("kind").alias("kind")
     frames = [COMPLETE[0], COMPLETE[1].with_columns(rare), COMPLETE[2]]
@@ -237,6 +240,7 @@ def test_covariance_contrast_and_transform(form, variance):
         result.replicates()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("columns", [None, ["y"]])
 def test_custom_and_re_estimated_quantiles(form, columns):
     own = rp.custom(lambda rows, w: {"log": np.average(np.log(rows["y"]), weights=w)}, columns=columns)
@@ -260,6 +264,7 @@ def test_every_engine(form, engine, in_memory, tmp_path):
     assert_pooled(derived_and_sorted(rp.Survey(as_engine(frame, engine, tmp_path), **DESIGN, **declared)), in_memory)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("engine", ["polars", "table"])
 def test_rows_that_are_their_own_psus(form, engine, tmp_path):
     def ask(survey):
@@ -270,6 +275,7 @@ def test_rows_that_are_their_own_psus(form, engine, tmp_path):
     assert_pooled(ask(survey), singly(ask, psu=None))
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore:.*ignores the weights")
 @pytest.mark.parametrize("engine", ["polars", "parquet"])
 def test_an_expression_across_rows_sees_one_imputation(form, engine, tmp_path):
@@ -347,6 +353,7 @@ HYPOTHESES = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", HYPOTHESES)
 def test_columns_that_are_equal_in_all_imputations_give_the_plain_tests(form, name):
     pooled, plain = (

@@ -54,6 +54,7 @@ def test_an_fpc_with_no_weight_gives_the_weights(name, engine, tmp_path):
     assert "N/n" in found.footnote
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("warehouse", QUICK, indirect=True)
 @pytest.mark.parametrize("name", ["text", "two stages"])
 def test_those_weights_in_a_database(name, warehouse):

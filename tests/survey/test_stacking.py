@@ -60,6 +60,7 @@ def pair(first, second, **options):
     return rp.stack(surveys, name="wave", **options), *surveys.values()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("first", "second"), PAIRS)
 def test_each_sample_keeps_its_estimates_and_they_are_independent(first, second):
     stacked, *alone = pair(first, second, average={"early": 1, "late": 3})
@@ -196,6 +197,7 @@ def test_stacked_imputations_and_what_is_derived_from_their_number():
         stacked.estimate(rp.total("y"), where="is_first")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["csv", "table"])
 def test_samples_stream_from_files_and_tables(engine, tmp_path):
     surveys = {seed: rp.Survey(as_engine(sample(seed=seed), engine, tmp_path), **DESIGN) for seed in (1, 2)}
@@ -203,6 +205,7 @@ def test_samples_stream_from_files_and_tables(engine, tmp_path):
     assert_same(*(each.estimate(rp.mean("y"), by="group", where="x > 5") for each in (rp.stack(surveys), in_memory)))
 
 
+@pytest.mark.slow
 @on(["duckdb", "postgres"])
 @pytest.mark.parametrize(("first", "second"), [("center", "stages"), ("fay", "bootstrap")])
 def test_a_stack_is_written_and_reopened(first, second, warehouse, tmp_path):

@@ -101,6 +101,7 @@ def test_nothing_is_replaced_without_overwrite(kind, tmp_path):
     assert contents(target).columns == [*DATA.columns, "repw1", "repw2", "repw3"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", DESTINATIONS)
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, rp.ReplicateError])
 def test_a_write_that_fails_midway_leaves_what_was_there(kind, failure, tmp_path, monkeypatch):
@@ -136,6 +137,7 @@ def test_a_csv_file_keeps_its_description_if_it_cannot_be_replaced(tmp_path, mon
     assert_reopens_alike(WEIGHTED, target)
 
 
+@pytest.mark.slow
 def test_a_write_joins_the_callers_transaction():
     connection = duckdb.connect()
     connection.begin()
@@ -158,6 +160,7 @@ def test_rows_that_stay_in_duckdb_keep_their_types():
     assert_same(*(each.estimate(rp.mean("y")) for each in (survey, rp.Survey(rp.table(connection, "out")))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ['x"; drop table t; --', "it's", 'other."a.b"', "Order"])
 def test_names_stay_text_in_sql(name):
     connection = duckdb.connect()

@@ -13,6 +13,7 @@ def totals(step, by="sex"):
     return rp.Survey(ROWS, weight="w").adjust(step).estimate(rp.count(), by=by).to_polars()["estimate"].to_list()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "text",
     [

@@ -66,11 +66,13 @@ def assert_as_slowly(survey, cases):
     assert_allclose(all_weights(adjusted(survey, cases)), expected, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", CASES)
 def test_each_step_in_every_replicate(name):
     assert_as_slowly(FAY, [CASES[name]])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("generator", GENERATORS, ids=repr)
 def test_a_chain_under_every_generator_in_either_order(generator):
     cases = [CASES[name] for name in ("nonresponse", "trim", "rake")]
@@ -95,6 +97,7 @@ def test_bounds_that_bind_are_met_and_noted(distance, bounds):
     assert row(SURVEY.adjust(rp.calibrate(controls, distance, (0.1, 9))).estimate(rp.mean("y")))["note"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_factors", [False, True])
 def test_supplied_replicates_with_negative_weights(as_factors):
     factors = np.random.default_rng(0).choice([0.5, 1, 1.5], (len(DATA), 4))
@@ -140,6 +143,7 @@ def test_statistics_that_visit_each_row_in_each_replicate():
     assert_allclose(column(result, "se") ** 2, FAY.coefficients @ (values[1:] - values[0]) ** 2)
 
 
+@pytest.mark.slow
 def test_compare_adjusts_each_generator():
     methods, survey = [rp.jackknife(), rp.bootstrap(12, seed=2), "own"], adjusted(FAY, SHORT)
     each = [survey.estimate(rp.mean("y"), variance="linearization")]
@@ -180,6 +184,7 @@ def test_every_engine_in_several_batches(engine, tmp_path, monkeypatch):
     assert_same(chain_on(steps, engine, tmp_path), expected)
 
 
+@pytest.mark.slow
 @FEW
 @given(st.integers(0, 10_000), st.sampled_from(["linear", "raking", "logit"]), st.booleans())
 def test_every_replicate_meets_every_control_and_a_controlled_total_has_no_error(seed, distance, with_total):
@@ -208,6 +213,7 @@ def test_raking_preserves_odds_ratios(totals, share):
     assert_allclose(odds[1] / odds[1][:, :1], odds[0] / odds[0][:, :1])
 
 
+@pytest.mark.slow
 @FEW
 @given(st.lists(st.floats(1, 1e9), min_size=3, max_size=3))
 def test_raking_one_margin_is_poststratification(totals):
@@ -217,6 +223,7 @@ def test_raking_one_margin_is_poststratification(totals):
         assert_allclose(all_weights(FAY.adjust(step)), before * ((totals / (before @ inside)) @ inside.T))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("numbers", [{}, {"x": 80_000}], ids=["cells", "rows"])
 @pytest.mark.parametrize(
     ("distance", "bounds"), [("linear", None), ("raking", None), ("linear", (0, 3)), ("logit", (0, 3))]
@@ -277,6 +284,7 @@ def test_the_ways_to_give_controls():
     assert_allclose(main_weight(SURVEY.adjust(rp.poststratify("group", shares, shares=False))).sum(), 1)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["n", "^x$", "*", "a.b", "Âge moyen", 'x"; drop table t; --'])
 def test_odd_names_and_a_missing_level(name):
     frame = DATA.with_columns(pl.col("group").replace("a", None)).rename({"group": name, "x": f"{name} 2"})
@@ -312,6 +320,7 @@ def test_imputations_are_pooled_after_adjusting(stacked):
     assert_allclose(column(pooled, "se") ** 2, (errors**2).mean(axis=0) + 1.5 * means.var(axis=0, ddof=1))
 
 
+@pytest.mark.slow
 def test_an_adjusted_survey_can_be_extended_and_pickled():
     survey = adjusted(FAY, SHORT)
     expected = survey.compare(rp.mean("y"))

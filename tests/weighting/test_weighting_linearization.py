@@ -134,6 +134,7 @@ def test_a_wald_test_and_its_note():
     assert "nonresponse is approximate" in found["note"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "design",
     [
@@ -168,6 +169,7 @@ STEPS_IN_R = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", STEPS_IN_R)
 def test_r_survey_agrees_by_both_methods(name):
     survey = rp.Survey(PEOPLE, **DESIGN).with_replicates(rp.jackknife()).adjust(STEPS_IN_R[name])

@@ -84,6 +84,7 @@ ADJUSTED = {name: lambda survey, steps=steps: survey.adjust(*steps) for name, (s
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", CASES)
 def test_weights_replicates_and_derivatives_are_those_of_a_slow_calculation(name):
     steps, slowly = CASES[name]
@@ -138,6 +139,7 @@ def test_a_study_has_the_errors_of_its_samples(name):
     assert_allclose(study.runs().filter(run=0)["se"], column(survey.compare(rp.mean("y"), **asked), "se"))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("generator", [None, rp.jackknife(), rp.bootstrap(30)])
 @pytest.mark.parametrize(
     ("statistics", "by"), [([rp.count()], ["a", "b"]), ([rp.total("x"), rp.proportion(["b", "a"])], None)]
@@ -172,6 +174,7 @@ def test_the_weights_of_two_phases_multiply():
     assert_allclose(found["repw1"], W * R * (PSU > 0) * 20 / 19 / R[PSU > 0].mean())
 
 
+@pytest.mark.slow
 def test_the_simulation_error_is_the_spread_over_seeds():
     results = [SURVEY.with_replicates(rp.bootstrap(100, seed)).estimate(rp.mean("y")) for seed in range(60)]
     found = pl.concat([each.simulation_error().to_polars() for each in results])

@@ -90,6 +90,7 @@ ON_THE_DATA = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("message", ON_THE_DATA)
 def test_when_the_step_is_solved(message):
     with pytest.raises(rp.ReplicateError, match=message):

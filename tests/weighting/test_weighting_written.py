@@ -29,6 +29,7 @@ def reopened(survey, place):
     return rp.Survey(place)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.parquet", "out.csv", "table"])
 def test_a_chain_reopens_with_the_same_results(name, tmp_path):
     survey = adjusted(JACKKNIFE, FIRST if name == "table" else [*FIRST, CASES["trim"], *SECOND])
@@ -43,6 +44,7 @@ def test_the_adjusted_weight_takes_the_declared_column():
     assert_allclose(frame["w"], slowly(CHAIN, DATA, DATA["w"].to_numpy()))
 
 
+@pytest.mark.slow
 def test_written_weights_are_adjusted_regenerated_and_written_again(tmp_path):
     whole = adjusted(JACKKNIFE, FIRST + SECOND)
     further = adjusted(reopened(adjusted(JACKKNIFE, FIRST), tmp_path / "1.parquet"), SECOND)

@@ -128,6 +128,7 @@ def test_a_lazy_scan_is_asked_for_the_columns_and_the_filter():
     assert asked[-1] == ({"stratum", "psu", "y", "kind", "w"}, True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(IS_DUCKDB_1, reason="the rows of its relations are read into Python")
 def test_duckdb_applies_a_sql_condition_itself():
     connection = duckdb.connect()
@@ -170,6 +171,7 @@ def test_memory_does_not_grow_with_the_rows(monkeypatch, tmp_path, engine):
     assert peak(300_000) - peak(100_000) < 4 * 200_000  # half of one column
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.parquet", "out.csv"])
 def test_writing_holds_a_block_of_weights_at_a_time(monkeypatch, tmp_path, name):
     frame, generator = long_frame(20_000), rp.bootstrap(50, seed=1)
@@ -237,6 +239,7 @@ def test_no_statistic_builds_a_matrix_of_rows_that_are_psus(jackknife):
     assert (column(result, "se") > 0).all()
 
 
+@pytest.mark.slow
 def test_12_000_rows_by_1_600_replicates(monkeypatch, tmp_path, reads):
     monkeypatch.setattr(accumulator, "COMPILED_FROM", 10**9)  # loading the compiler would count as memory
     frame = long_frame(12_000).with_columns(w=pl.col("w").round())

@@ -33,6 +33,7 @@ def use(connection, name, out):
     assert_same(rp.Survey(written).estimate(MEDIAN, by="group", variance="linearization"), EXPECTED)
 
 
+@pytest.mark.slow
 @on(["duckdb", "postgres"])
 @also_unusual()
 @pytest.mark.parametrize("in_transaction", [False, True])
@@ -81,6 +82,7 @@ def test_a_table_that_is_only_of_use_in_memory_is_fetched(postgres):
     assert joined.estimate(rp.count()).to_polars()["se"].item() == pytest.approx(DATA["w"].sum())
 
 
+@pytest.mark.slow
 def test_a_locked_duckdb_configuration_is_no_obstacle(duck):
     name = duck.load(DATA).name
     duck.run("SET default_order = 'DESC'; SET preserve_insertion_order = false; SET lock_configuration = true")
@@ -213,6 +215,7 @@ def test_a_spark_data_frame_is_computed_in_place_and_stays_cached(spark, monkeyp
     frame.unpersist()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_an_ibis_table_is_computed_in_place_or_says_that_it_is_fetched(duck, monkeypatch):
     import ibis

@@ -80,6 +80,7 @@ def counts(data, conditions):
     return dict(zip(conditions, result.to_polars()["n"], strict=True)), "read from DuckDB" in result.footnote
 
 
+@pytest.mark.slow
 @also_unusual("spark")
 def test_a_time_with_no_zone_is_in_utc(warehouse):
     table, conditions = warehouse.load(HOURS), SHARED | (IN_DUCKDB if warehouse.kind == "duckdb" else {})
@@ -88,6 +89,7 @@ def test_a_time_with_no_zone_is_in_utc(warehouse):
         assert rp.Survey(table).estimate(rp.count(), where=text).to_polars()["n"].item() == expected
 
 
+@pytest.mark.slow
 def test_in_memory_neither_the_columns_zone_nor_the_machines_counts(tmp_path):
     HOURS.with_columns(pl.col("seen").dt.convert_time_zone("Asia/Tokyo")).write_parquet(path := tmp_path / "a.parquet")
     conditions = SHARED | IN_DUCKDB | IN_PYTHON

@@ -61,6 +61,7 @@ def test_the_table_that_is_replaced_is_the_one_that_the_name_reads(warehouse):
     assert warehouse.query(f"SELECT 1 FROM information_schema.tables WHERE table_schema = '{first}'").is_empty()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("path", ["", "a", "other.b,a", "memory.a,other.main", '"x,""y",other.b'])
 def test_names_resolve_as_duckdb_resolves_them(duck, path):
     if '""' in path and duckdb.__version__.startswith("1.4."):

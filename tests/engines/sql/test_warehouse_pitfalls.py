@@ -38,6 +38,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.sampled
 @cases("fault", FAULTS, spark=["NaN replicate", "text replicate"])
 def test_faults_are_refused_with_their_counts(warehouse, fault):
     frame, options, message = fault
@@ -84,6 +85,7 @@ def test_a_large_offset_costs_no_accuracy(warehouse, options):
     np.testing.assert_allclose(column(found, "se"), column(expected, "se"), rtol=1e-9)
 
 
+@pytest.mark.slow
 @cases(
     "declare",
     {name: SURVEYS[name] for name in ("linearized", "rows as PSUs", "supplied")},
@@ -131,6 +133,7 @@ def test_keys_of_every_type_may_be_null(warehouse):
 NAMES = ["n", "se", "order", "a.b", "^x$", "*", "Âge moyen", 'x"; drop table t; --', "a`b%s", "data", "key0", "c1"]
 
 
+@pytest.mark.slow
 def test_any_name_works_in_any_role(warehouse):
     frame = DATA.select("y", *(pl.col("kind").alias(name) for name in NAMES[3:]), n="w", se="stratum", order="psu")
     where = " + ".join('"' + name.replace('"', '""') + '"' for name in NAMES) + " > 60"

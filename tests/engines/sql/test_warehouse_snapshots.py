@@ -128,6 +128,7 @@ def test_spark_takes_checksums_of_what_is_not_files(spark, after_a_scan):
         survey.estimate(VARIANCE)
 
 
+@pytest.mark.slow
 def test_a_survey_refuses_a_table_that_has_other_coefficients_now(warehouse, tmp_path):
     design = rp.Survey(DATA.select("stratum", "psu", "w", "y"), **DESIGN)
     table = rp.table(warehouse.connection, warehouse.name())
@@ -144,6 +145,7 @@ def test_a_survey_refuses_a_table_that_has_other_coefficients_now(warehouse, tmp
             call()
 
 
+@pytest.mark.slow
 @on(["duckdb", "postgres"])
 def test_a_survey_outlives_a_write_that_changes_nothing_that_it_uses(warehouse):
     rp.Survey(DATA).write(table := rp.table(warehouse.connection, warehouse.name()))

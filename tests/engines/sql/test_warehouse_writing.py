@@ -32,6 +32,7 @@ def assert_holds(warehouse, table, expected):
     assert_same(rp.Survey(table).estimate(rp.mean("y")), expected.estimate(rp.mean("y")))
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore:The weights no longer meet")
 @cases("declare", WAYS, spark=["bootstrap"], in_turn=True)
 @also_unusual("spark")
@@ -43,6 +44,7 @@ def test_rows_are_joined_to_their_factors_where_they_are(warehouse, declare, mon
     assert_holds(warehouse, target, declare(ROWS).with_columns(half="y / 2"))
 
 
+@pytest.mark.slow
 @also_unusual()
 def test_a_frame_is_written_replaced_and_read_back(warehouse):
     frame = DATA.with_columns(

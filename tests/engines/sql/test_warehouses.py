@@ -35,6 +35,7 @@ def assert_same_covariance(found, expected):
     assert np.nanmax(np.abs(found.covariance() - expected.covariance()) - 1e-9 * scale) <= 1e-20
 
 
+@pytest.mark.sampled
 @cases("declare", SURVEYS, spark=["rows as PSUs"], in_turn=True)
 @also_unusual()
 def test_every_statistic(warehouse, declare):
@@ -48,6 +49,7 @@ def test_every_statistic(warehouse, declare):
     assert_same_covariance(*warehouse.assert_alike(ROWS, call))
 
 
+@pytest.mark.slow
 @cases("declare", some("factors", "supplied", "bootstrap", "jackknife"), spark=["supplied"], in_turn=True)
 @also_unusual()
 def test_statistics_that_reweigh_each_value(warehouse, declare):
@@ -95,16 +97,19 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @cases("model", MODELS, spark=["linear"], in_turn=True, few=3)
 def test_models_in_supplied_replicates(warehouse, model):
     warehouse.assert_alike(ROWS, lambda data: rp.Survey(data, **SUPPLIED).estimate(model))
 
 
+@pytest.mark.slow
 @cases("declare", some("rows as PSUs", "jackknife", "bootstrap", "linearized"), spark=[], in_turn=True, few=2)
 def test_a_logistic_model_by_group(warehouse, declare):
     warehouse.assert_alike(ROWS, lambda data: declare(data).estimate(rp.glm("yes ~ x", "binomial"), by="kind"))
 
 
+@pytest.mark.slow
 @cases("declare", some("supplied", "rows as PSUs", "linearized", "jackknife"), spark=[], in_turn=True, few=2)
 def test_adjusted_weights(warehouse, declare):
     def call(data):
@@ -114,6 +119,7 @@ def test_adjusted_weights(warehouse, declare):
     assert_same_covariance(*warehouse.assert_alike(ROWS, call))
 
 
+@pytest.mark.slow
 @cases("declare", some("rows as PSUs", "bootstrap"), spark=["bootstrap"])
 def test_a_controlled_total_has_no_variance(warehouse, declare):
     def call(data):
@@ -201,6 +207,7 @@ def fetched(monkeypatch):
     return heights
 
 
+@pytest.mark.slow
 @cases("declare", some("linearized", "rows as PSUs", "supplied", "sdr"), spark=["supplied"], in_turn=True)
 def test_the_rows_fetched_do_not_grow_with_the_table(warehouse, declare, fetched):
     def heights(copies):
@@ -214,6 +221,7 @@ def test_the_rows_fetched_do_not_grow_with_the_table(warehouse, declare, fetched
     assert 0 < max(large) <= 2 * 15  # groups and PSUs
 
 
+@pytest.mark.sampled
 @cases("declare", some("linearized", "rows as PSUs", "supplied"), spark=[])
 def test_means_by_group_take_one_scan(warehouse, declare, fetched):
     declare(warehouse.load(ROWS)).estimate(rp.mean("x"), rp.total("y") / rp.count(), by="group")
@@ -260,6 +268,7 @@ def test_duckdb_hands_over_the_rows_of_a_large_refit_and_says_so(duck, monkeypat
     assert ["read from DuckDB" in each.footnote for each in (in_sql, fetched, linearized)] == [False, True, False]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("call", "reason"), NOT_PUSHED.values(), ids=NOT_PUSHED)
 def test_what_sql_cannot_do_is_refused_or_said(warehouse, call, reason):
     survey = rp.Survey(warehouse.load(ROWS), **SUPPLIED)
@@ -315,6 +324,7 @@ def test_overall_rows_of_rows_that_are_psus_have_no_covariances(postgres):
         found.covariance()
 
 
+@pytest.mark.slow
 def test_a_relation_computes_where_it_is_even_without_external_access():
     import duckdb
 
@@ -372,6 +382,7 @@ OTHERS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["linearized", "supplied"] if EVERY_CASE else ["linearized"])
 @cases("call", OTHERS, spark=[], in_turn=True, few=5)
 def test_what_builds_on_models_and_steps(warehouse, call, name):
