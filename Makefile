@@ -67,8 +67,8 @@ $(BIN)/uv: | $(BIN)/python
 # Where a floor has no wheel for this Python, the lowest version that has one stands in. pyspark has none at all.
 $(LOWEST)/.installed: pyproject.toml | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python "$$($(BIN)/python .ci/find_python.py oldest)" $(LOWEST)
-	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --only-binary :all: --no-binary pyspark \
-		--editable ".[test]"
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable ".[test]" \
+		--only-binary :all: --no-binary pyspark --no-binary replicate-survey
 	touch $@
 
 $(NEWEST)/.installed: pyproject.toml | $(BIN)/uv

@@ -399,6 +399,8 @@ class _Checker:
             value = self.check(part)
             is_of_dates = isinstance(node, _OF_DATES) or node.name.lower() in ("date_part", "datepart", "age")
             tree = (self.values.as_date(value) if is_of_dates else value).tree
+            if isinstance(node, exp.Any):
+                return exp.Paren(this=unbracketed(tree))  # DuckDB 1 needs the brackets
             return trees.bracketed(tree) if isinstance(node, exp.Binary) and not _is_clause(part) else tree
 
         return type(node)(**{name: each(part) for name, part in node.args.items()})

@@ -73,7 +73,7 @@ def test_a_failure_that_aborts_the_callers_duckdb_transaction_says_so(duck):
         survey.estimate(rp.mean("group"))
     assert "aborted" not in str(refusal.value)
     with pytest.raises(rp.ReplicateError, match="aborted your open transaction"):
-        survey.estimate(rp.count(), where="CAST(id * 1000 AS TINYINT) > 0")
+        survey.estimate(rp.count(), where="CAST('x' || id AS INT) > 0")
 
 
 def test_a_table_that_is_only_of_use_in_memory_is_fetched(postgres):
