@@ -46,7 +46,7 @@ def test_scheffe():
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_ends_of_quesenberry_and_hurst_solve_their_equation(order):
     multinomial = (np.diag(SHARE) - np.outer(SHARE, SHARE))[1:, 1:] / N
-    effects = np.linalg.eigvals(np.linalg.solve(multinomial, SHARES.covariance()[1:, 1:]))
+    effects = np.linalg.eigvals(np.linalg.solve(multinomial, SHARES.covariance()[1:, 1:])).real
     spread = 1 + (order - 1) * effects.var() / effects.mean() ** 2
     low, high = found = ends(SHARES.simultaneous(f"quesenberry_hurst_{order}"))
     bound = effects.mean() * spread * stats.chi2(2 / spread).isf(0.05)
