@@ -31,7 +31,7 @@ class Context(Protocol):
 def _normal_cdf(values: Any) -> Any:
     from scipy import special
 
-    return special.ndtr(values)
+    return special.ndtr(values, dtype=np.float64)  # numpy 1 would take 32 bits for a constant
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
