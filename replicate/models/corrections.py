@@ -95,6 +95,18 @@ def without_stillness(scope: Scope, value: Quantity, still: Flags) -> tuple[Quan
     return value.without_variance(still), Note(still, text, explains_null=True)
 
 
+def _without_edge(scope: Scope, fit: Fit, value: Quantity) -> Task[tuple[Quantity, list[Note]]]:
+    """At the edge of its range a fit's information is infinite, and only rounding would give it a variance."""
+    specification = fit.specification
+    if specification.likelihood.at_edge is None:
+        return value, []
+    coefficients = specification.coefficients(fit.root.point)
+    (at_edge,) = at_coefficients([specification.likelihood.at_edge], fit.equations.features, coefficients)
+    found = ((yield from scope.means(at_edge))[0] != 0) & fit.solved.fitted
+    text = "no standard error: the fit lies at the edge of what the model allows"
+    return value.without_variance(found), [Note(found, text, explains_null=True)]
+
+
 def fitted_squares(fit: Fit) -> Floats:
     """The weighted sum of squares of a linear model's fitted values."""
     first, point = fit.specification.matrix.first, fit.root.point
@@ -118,15 +130,16 @@ def without_rounding(scope: Scope, fit: Fit, value: Quantity, gradients: Floats)
 
     `gradients` are those functions' slopes, as groups x terms x parameters.
     """
+    value, on_edge = yield from _without_edge(scope, fit, value)
     # The variance if each row were independent, and its error as large as its mean.
     coarse = ((gradients @ fit.root.basis.right) ** 2).sum(axis=2).T / (yield from scope.extent()).size
     if fit.equations.is_linear:
         coarse *= fitted_squares(fit) / fit.equations.size
     if not ((value.variance < NEGLIGIBLE * coarse) & np.isfinite(value.estimate)).any():
-        return value, []
+        return value, on_edge
     unexplained = yield from _unexplained(scope, fit)
     rounding = value.variance < np.maximum(NEGLIGIBLE * unexplained, EXACT / 100) * coarse
     exact = (unexplained < EXACT) & (value.variance < NEGLIGIBLE * coarse) & np.isfinite(value.estimate)
     value = replace(value, deviations=value.deviations * ~value.method.groups.repeat(exact))
     value, note = without_stillness(scope, value, rounding & ~exact)
-    return value, [note, Note(exact, "the standard error is 0: the fit is exact", kind=NoteKind.ZERO_SE)]
+    return value, [*on_edge, note, Note(exact, "the standard error is 0: the fit is exact", kind=NoteKind.ZERO_SE)]

@@ -28,6 +28,7 @@ class Likelihood:
     slopes: Sequence[Sequence[Term]]  # means x predictors
     # Minus the scores' derivatives, for the same pairs or more, if the sandwich takes them in place of the information.
     observed: Mapping[tuple[int, int], Term] | None = None
+    at_edge: Term | None = None  # the rows at the end of the predictor's range, where the scores are infinite
 
 
 def _log(term: Term) -> Term:
@@ -135,4 +136,5 @@ def box_cox(y: Term, offset: Term, power: float | None) -> Likelihood:
         {(a, b): mean.slope * slopes[a] * slopes[b] for a in range(len(slopes)) for b in range(a, len(slopes))},
         [mean.value],
         [[mean.slope * slope for slope in slopes]],
+        at_edge=None if power == 0 else u < -1 + 1e-7,
     )

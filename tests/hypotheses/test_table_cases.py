@@ -258,8 +258,9 @@ def test_a_fit_at_the_edge_of_its_range_has_the_same_estimates_under_both_method
     survey = rp.Survey(ROWS.with_columns(high=pl.col("id") % 11 < pl.col("id") / 20), **DESIGN)
     model = rp.box_cox_logit("high ~ x")
     linearized, refitted = (each.estimate(model) for each in (survey, replicated(survey, rp.brr(fay=0.5))))
-    # Rounding decides how near the edge the fit stops, and so which of the two warns the reader.
-    assert linearized.to_polars()["se"].is_null().all() or "may be too small" in prose(linearized)
+    for result in linearized, refitted:
+        assert result.to_polars()["se"].is_null().all()
+        assert "at the edge" in prose(result)
     assert column(linearized, "estimate") == pytest.approx(column(refitted, "estimate"))
 
 
