@@ -3,6 +3,7 @@
 python everyday.py [ROWS]
 """
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -15,7 +16,7 @@ import duckdb
 import numpy as np
 import polars as pl
 import svy
-from measure import DESIGN, SUPPLIED, Target, duration, print_header, print_row, seconds
+from measure import DESIGN, SUPPLIED, Target, duration, print_header, print_row, seconds, summary, times_faster
 from peers import REPLICATION, our_numbers, svy_numbers
 from workload import assessment_like, census_wide
 
@@ -84,6 +85,7 @@ def beside_each_other(frame: pl.DataFrame, folder: Path) -> Iterator[tuple[str, 
     wide = frame.head(frame.height * 4 // 5)
     wide = wide.with_columns(pl.col("hours").alias(f"spare{number}") for number in range(286 - wide.width))
     read = "pl.scan_{}(sys.argv[1]).select('income', 'sex', '^PWGTP.*$').collect()"
+    compileall.compile_dir(Path(rp.__file__).parent, quiet=1)  # as installing does, and has done for Polars
     run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL)
     for ending, target in ("csv", 2), ("parquet", 2.5):
         getattr(wide, f"write_{ending}")(path := folder / f"wide.{ending}")
@@ -95,6 +97,21 @@ def beside_each_other(frame: pl.DataFrame, folder: Path) -> Iterator[tuple[str, 
     yield "a second logistic fit on that CSV", stored, "in memory", held, 2
 
 
+def other_models(frame: pl.DataFrame) -> None:
+    survey, jackknife = rp.Survey(frame, **SUPPLIED), rp.Survey(frame, **DESIGN).with_replicates(rp.jackknife())
+    jobs = {
+        "logistic": partial(survey.estimate, LOGISTIC),
+        "multinomial, four levels": partial(survey.estimate, rp.multinomial(f"health ~ {TERMS}")),
+        "ordinal, four levels": partial(survey.estimate, rp.ordinal(f"health ~ {TERMS}")),
+        "margins at six levels": partial(survey.estimate, LOGISTIC.margins("education")),
+        "logistic under a generated jackknife of 1,000": partial(jackknife.estimate, LOGISTIC),
+    }
+    print_header("job", "measured", "logistic fits")
+    times = seconds(*jobs.values(), budget=2)
+    for title, taken in zip(jobs, times, strict=True):
+        print_row([title, duration(taken), f"{taken / times[0]:.1f}"])
+
+
 def compare(rows: int) -> None:
     frame, ratios = census_wide(rows), []
     print_header("job", "replicate", "svy", "times faster", "target")
@@ -102,11 +119,11 @@ def compare(rows: int) -> None:
         expected = their_numbers(theirs(), frame["state"].n_unique() if "state" in title else 1)
         np.testing.assert_allclose(our_numbers(ours()), expected, rtol=1e-6, err_msg=title)
         our_time, their_time = seconds(ours, theirs, budget=2)
-        ratios.append(ratio := their_time / our_time)
+        ratios.append(ratio := times_faster(our_time, their_time))
         print_row(
             [title, duration(our_time), duration(their_time), f"{ratio:.1f}", Target(target, True).verdict(ratio)]
         )
-    print(f"\nGeometric mean {np.exp(np.log(ratios).mean()):.1f}; worst {min(ratios):.1f}")
+    print(f"\n{summary(ratios)}")
     print_header("job", "measured", "beside", "ratio", "target")
     with tempfile.TemporaryDirectory() as folder:
         for title, job, name, other, target in beside_each_other(frame, Path(folder)):
@@ -115,6 +132,7 @@ def compare(rows: int) -> None:
             print_row(
                 [title, duration(own), f"{name}, {duration(others)}", f"{ratio:.1f}", Target(target).verdict(ratio)]
             )
+    other_models(frame)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Timing, peak memory, and the lines of the report."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 SUPPLIED = {"weight": "PWGTP", "replicates": "PWGTP[0-9]+", "method": "sdr"}
 DESIGN = {"weight": "PWGTP", "strata": "stratum", "psu": "psu"}
 WEIGHTS = ["PWGTP", *(f"PWGTP{number}" for number in range(1, 81))]
+RATIOS = "REPLICATE_BENCHMARK_RATIOS"  # the variable that names the file of all the ratios to svy
 
 
 def seconds(*jobs: Callable[[], object], budget: float = 6.0) -> list[float]:
@@ -50,6 +52,21 @@ class Target:
     def verdict(self, measured: float) -> str:
         met = measured >= self.value if self.at_least else measured <= self.value
         return f"{'at least' if self.at_least else 'at most'} {self.value:g}" + ("" if met else ": **missed**")
+
+
+def times_faster(ours: float, svy: float) -> float:
+    """The ratio of svy's time to ours. It is also kept for the summary of `run.py`, if that started this process."""
+    if path := os.environ.get(RATIOS):
+        with open(path, "a") as file:
+            print(svy / ours, file=file)
+    return svy / ours
+
+
+def summary(ratios: Sequence[float]) -> str:
+    mean = statistics.geometric_mean(ratios)
+    return (
+        f"Over {len(ratios)} jobs, the geometric mean is {mean:.1f} times svy's speed, and the worst {min(ratios):.1f}."
+    )
 
 
 def print_header(*names: str) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import svy
-from measure import SUPPLIED, Target, duration, in_new_process, print_header, print_row, seconds
+from measure import SUPPLIED, Target, duration, in_new_process, print_header, print_row, seconds, times_faster
 from workload import census_like
 
 import replicate as rp
@@ -53,7 +53,7 @@ def compare(rows: int) -> None:
             np.testing.assert_allclose(ours().to_polars().select("estimate", "se"), expected, rtol=1e-6)
             our_time, their_time = seconds(ours, theirs)
             extra = extra_memory(path, response, family)
-            ratio, share = their_time / our_time, extra / (8 * COLUMNS * rows)
+            ratio, share = times_faster(our_time, their_time), extra / (8 * COLUMNS * rows)
             speed = [duration(our_time), duration(their_time), f"{ratio:.1f}", Target(target, True).verdict(ratio)]
             print_row([title, *speed, f"{extra / 1e6:.0f} MB", f"{share:.2f}", Target(2).verdict(share)])
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 import svy
-from measure import DESIGN, SUPPLIED, WEIGHTS, Target, duration, print_header, print_row, seconds
+from measure import DESIGN, SUPPLIED, WEIGHTS, Target, duration, print_header, print_row, seconds, times_faster
 from workload import census_like
 
 import replicate as rp
@@ -154,7 +154,7 @@ def compare(rows: int, with_r: bool) -> list[Timing]:
             require_agreement(job, "svy", numbers, svy_numbers(job.theirs()))
             ours, theirs = seconds(job.ours, job.theirs)
             cells = [job.title, duration(ours), duration(theirs), f"{theirs / ours:,.1f}"]
-            cells.append(Target(job.target, at_least=True).verdict(theirs / ours))
+            cells.append(Target(job.target, at_least=True).verdict(times_faster(ours, theirs)))
             in_r = time_in_r(job, Path(temporary), numbers) if with_r else None
             if in_r is not None:
                 over, shown = "over " * (in_r > R_SECONDS), min(in_r, R_SECONDS)

@@ -1,14 +1,17 @@
 """Print the tables of docs/evidence/performance.md. Run it on an idle machine."""
 
 import argparse
+import os
 import platform
 import shutil
 import subprocess
 import sys
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
 import polars as pl
+from measure import RATIOS, summary
 
 OTHERS = {
     "everyday": [],
@@ -40,6 +43,14 @@ def main() -> None:
     parser.add_argument("--chart", type=Path, help="draw the first table in this file")
     options = parser.parse_args()
     print(versions(not options.no_r), flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ[RATIOS] = str(path := Path(folder) / "ratios.txt")
+        measure(options)
+        if options.only is None:
+            print(f"\n{summary(list(map(float, path.read_text().split())))}")
+
+
+def measure(options: argparse.Namespace) -> None:
     if options.only in (None, "peers"):
         import peers
 

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import polars as pl
 import svy
-from measure import Target, duration, print_header, print_row
+from measure import Target, duration, print_header, print_row, times_faster
 
 import replicate as rp
 
@@ -60,7 +60,7 @@ def measure(runs: int = 1000) -> None:
         study = rp.simulate(draw, ratio, methods=METHODS, runs=runs, workers=workers, progress=False)
         taken = time.perf_counter() - start
         require_agreement(study, theirs)
-        verdict = "" if workers else Target(6, at_least=True).verdict(svy_seconds / taken)
+        verdict = "" if workers else Target(6, at_least=True).verdict(times_faster(taken, svy_seconds))
         print_row([title, duration(taken), duration(svy_seconds), f"{svy_seconds / taken:.1f}", verdict])
 
 

@@ -8,7 +8,7 @@ import argparse
 import numpy as np
 import polars as pl
 import svy
-from measure import SUPPLIED, WEIGHTS, Target, duration, print_header, print_row, seconds
+from measure import SUPPLIED, WEIGHTS, Target, duration, print_header, print_row, seconds, times_faster
 from workload import census_like
 
 import replicate as rp
@@ -44,7 +44,7 @@ def measure(rows: int) -> None:
     np.testing.assert_allclose(ours().select("estimate", "se"), theirs(tol=CLOSE).select("est", "se"), rtol=1e-6)
     own, other = seconds(ours, theirs)
     print_header("job", "replicate", "svy", "times faster", "target")
-    job, ratio = f"rake {rows:,} rows x 80 replicates to 3 margins, then a mean", other / own
+    job, ratio = f"rake {rows:,} rows x 80 replicates to 3 margins, then a mean", times_faster(own, other)
     print_row([job, duration(own), duration(other), f"{ratio:.3g}", Target(20, at_least=True).verdict(ratio)])
 
 
