@@ -52,6 +52,15 @@ def as_numbers(column: pl.Series) -> Numbers:
     return column.alias("numbers").cast(pl.Float64).fill_null(np.nan).to_numpy()
 
 
+def under_nulls(column: pl.Series) -> Numbers:
+    """A column of integers where it lies, with any number in the place of a null."""
+    if type(column.dtype) not in _NATIVE:
+        return as_numbers(column)
+    array = column.rechunk().to_arrow()
+    kind = np.dtype(f"int{array.type.bit_width}")
+    return np.frombuffer(array.buffers()[1], kind, len(array), array.offset * kind.itemsize)
+
+
 def refuse_rows(
     columns: Iterable[pl.Series], subject: str, faults: dict[str, Callable[[pl.Series], Flags]], way_out: str
 ) -> NoReturn:

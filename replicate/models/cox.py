@@ -99,8 +99,7 @@ class _Fit:
         """About how much of the information each row holds. They add up to the number of coefficients, or more."""
         features, expected = self.likelihood.features, self.likelihood.expected(self.top.coefficients)
         leverages: Floats = np.abs(expected) * np.einsum("fr,fr->r", self.inverse @ features, features)
-        leverages[self.likelihood.order] = leverages.copy()  # in the order in which the rows were given
-        return leverages
+        return leverages[self.likelihood.places]  # in the order in which the rows were given
 
     def _nearby(self, scores: Scores, sizes: Floats) -> tuple[Floats, Flags]:
         """Step with the full sample's information, which needs only scores. Say which replicates that settles."""
@@ -128,9 +127,9 @@ class _Fit:
         if not is_large:
             weights = weights.take(likelihood.order, axis=1, mode="clip")
             return weights, likelihood.scores(weights, self._ratios)
-        from replicate.models.risk_sets import gather
+        from replicate.models.risk_sets import scatter
 
-        gather(weights, likelihood.order, lanes := aligned_zeros(weights.shape[1], LANES))
+        scatter(weights, likelihood.places, lanes := aligned_zeros(weights.shape[1], LANES))
         return lanes.T[: len(weights)], likelihood.compiled_scores(lanes, self._ratios)
 
     def _refitted(self, weights: Floats, *, is_large: bool) -> Floats:

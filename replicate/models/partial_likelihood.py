@@ -96,6 +96,13 @@ class PartialLikelihood:
         self.offset = (lives.offset - self._centres[-1, baseline])[self.order]
         self.weights = weights[self.order]
 
+    @cached_property
+    def places(self) -> Integers:
+        """Where each row comes in the `order`."""
+        places = np.empty_like(self.order)
+        places[self.order] = np.arange(len(places))
+        return places
+
     def _key(self, baseline: Integers, times: Floats) -> Integers:
         return baseline * (len(self._times) + 1) + np.searchsorted(self._times, just_after(times), side="right")
 
@@ -169,11 +176,13 @@ class PartialLikelihood:
         ends, is_last = np.append(0, np.cumsum(self._rows.lengths)), np.zeros(size, dtype=bool)
         is_last[[span.stop - 1 for span in self._spans]] = True
         bounds = np.array([ends[: size + 1], ends[size:], np.append(0, np.cumsum(count_by(entries, size)))])
-        return np.ascontiguousarray(self.features.T), bounds, stable_order(entries, size), is_last
+        features = np.ones((len(self.order), len(self.features) + 1))
+        features[:, :-1] = self.features.T
+        return features, bounds, stable_order(entries, size), is_last
 
     def compiled_scores(self, lanes: Floats, ratios: Floats) -> Scores:
         """The same in compiled code, under weights that are rows x eight replicates."""
-        from replicate.models.risk_sets import expected_features
+        from replicate.models.risk_sets import STRIP, expected_features
 
         (features, bounds, entering, is_last), width = self._for_compiled, len(self.features)
         observed = self.features[:, self.deaths] @ lanes[self.deaths]
@@ -181,7 +190,18 @@ class PartialLikelihood:
         def at(moves: Floats, active: Integers) -> Floats:
             room, by_lane = aligned_zeros(3, width + 1, LANES), np.zeros((width, LANES))
             by_lane[:, active] = moves[active].T
-            expected_features(features, ratios, lanes, by_lane, bounds, entering, is_last, self._is_efron, room)
+            expected_features(
+                features,
+                ratios,
+                lanes,
+                by_lane,
+                bounds,
+                entering,
+                is_last,
+                self._is_efron,
+                room,
+                aligned_zeros(STRIP, LANES),
+            )
             scores: Floats = (observed - room[2, :width]).T[active]
             return scores
 

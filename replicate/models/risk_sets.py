@@ -9,36 +9,46 @@ from replicate.engines.local.accumulator import LANES
 from replicate.engines.local.lanes import (
     Lanes,
     Pointer,
+    add_product,
+    at,
     exp,
     if_equal,
     if_less,
     inner,
     load,
     multiply_add,
-    pointer_to,
+    prefetch,
     spread,
+    start_of,
     store,
 )
 from replicate.engines.local.loops import compiled
 
+STRIP = 48  # rows
+
 
 class _Rows(NamedTuple):
-    features: Floats  # rows x features
+    features: Pointer  # rows x width; the last of them is 1
+    width: int
     ratios: Floats
     weights: Pointer  # rows x lanes
-    moves: Pointer  # features x lanes
+    moves: Pointer  # width x lanes
+    risks: Pointer  # room for a strip x lanes
 
 
 @inner
-def _add(sums: Pointer, rows: _Rows, row: int, sign: float) -> None:
-    """Add a row's risk times each feature, and then the risk itself."""
-    width, change = rows.features.shape[1], spread(0.0)
-    for feature in range(width):
-        change = multiply_add(load(rows.moves, feature * LANES), rows.features[row, feature], change)
-    risk = exp(change) * load(rows.weights, row * LANES) * (sign * rows.ratios[row])
-    for feature in range(width):
-        store(sums, feature * LANES, multiply_add(risk, rows.features[row, feature], load(sums, feature * LANES)))
-    store(sums, width * LANES, load(sums, width * LANES) + risk)
+def _add(sums: Pointer, rows: _Rows, start: int, stop: int, sign: float) -> None:
+    """Add some rows' risks times each feature."""
+    one, lanes = np.int64(1), np.int64(LANES)
+    for first in range(start, stop, STRIP):
+        count, features = min(STRIP, stop - first), at(rows.features, first * rows.width)
+        for row in range(count):
+            store(rows.risks, row * LANES, spread(0.0))
+        add_product(rows.risks, features, rows.width, one, rows.moves, count, rows.width - 1, lanes)
+        for row in range(count):
+            weights = load(rows.weights, (first + row) * LANES) * (sign * rows.ratios[first + row])
+            store(rows.risks, row * LANES, exp(load(rows.risks, row * LANES)) * weights)
+        add_product(sums, features, one, rows.width, rows.risks, rows.width, count, lanes)
 
 
 @inner
@@ -71,28 +81,26 @@ def expected_features(
     is_last: Flags,
     is_efron: bool,
     room: Floats,
+    risks: Floats,
 ) -> None:
-    """Add to room[2] the features of the expected deaths, as features x lanes. room[0] and room[1] are for sums.
+    """Add to room[2] the features of the expected deaths, as features x lanes. The rest and `risks` are for sums.
 
-    `moves` are the lanes' coefficients less those behind `ratios`. The three rows of `bounds` give each slot's first
-    death, its first censored row, and its first place in `entering`. `is_last` marks each baseline's last slot.
+    The `features` are rows x features, and end with a column of ones. `moves` are the lanes' coefficients less
+    those behind `ratios`. The three rows of `bounds` give each slot's first death, its first censored row, and its
+    first place in `entering`. `is_last` marks each baseline's last slot.
     """
-    rows = _Rows(
-        features, ratios, pointer_to(weights.ctypes.data, np.float64), pointer_to(moves.ctypes.data, np.float64)
-    )
-    at_risk, dying = pointer_to(room[0].ctypes.data, np.float64), pointer_to(room[1].ctypes.data, np.float64)
-    out, end = pointer_to(room[2].ctypes.data, np.float64), features.shape[1] * LANES
+    width = features.shape[1]
+    rows = _Rows(start_of(features), width, ratios, start_of(weights), start_of(moves), start_of(risks))
+    at_risk, dying, out, end = start_of(room[0]), start_of(room[1]), start_of(room[2]), (width - 1) * LANES
     for slot in range(len(is_last) - 1, -1, -1):
         for place in range(0, end + LANES, LANES):
             store(dying, place, spread(0.0))
             if is_last[slot]:
                 store(at_risk, place, spread(0.0))
-        for row in range(bounds[0, slot], bounds[0, slot + 1]):
-            _add(dying, rows, row, 1.0)
-        for row in range(bounds[1, slot], bounds[1, slot + 1]):
-            _add(at_risk, rows, row, 1.0)
+        _add(dying, rows, bounds[0, slot], bounds[0, slot + 1], 1.0)
+        _add(at_risk, rows, bounds[1, slot], bounds[1, slot + 1], 1.0)
         for place in range(bounds[2, slot], bounds[2, slot + 1]):
-            _add(at_risk, rows, entering[place], -1.0)
+            _add(at_risk, rows, entering[place], entering[place] + 1, -1.0)
         for place in range(0, end + LANES, LANES):
             store(at_risk, place, load(at_risk, place) + load(dying, place))
         hazard, spared = _hazards(
@@ -103,8 +111,9 @@ def expected_features(
 
 
 @compiled
-def gather(weights: Floats, order: Integers, out: Floats) -> None:
-    """out[row, lane] = weights[lane, order[row]], for as many lanes as there are weights."""
-    for row in range(len(order)):
+def scatter(weights: Floats, places: Integers, out: Floats) -> None:
+    """out[places[row], lane] = weights[lane, row], for as many lanes as there are weights."""
+    for row in range(len(places)):
+        prefetch(start_of(out), places[min(row + 24, len(places) - 1)] * LANES)
         for lane in range(len(weights)):
-            out[row, lane] = weights[lane, order[row]]
+            out[places[row], lane] = weights[lane, row]

@@ -258,21 +258,30 @@ def search(
     return state.root(converged, limit)
 
 
+def _by_secant(solver: Floats, last: Floats, plain: Floats) -> tuple[Floats, Floats]:
+    """Broyden's update of an inverse matrix, and the step that follows. `plain` is the step that the old one gives."""
+    along = last / (last * last).sum(axis=1, keepdims=True)
+    step = plain / (1 - (along * plain).sum(axis=1, keepdims=True))
+    return solver + step[:, :, None] * times(solver.swapaxes(1, 2), along)[:, None], step
+
+
 def polish(
     evaluate: Callable[[Floats], Task[Evaluation]], start: Floats, step: Floats, solver: Floats, basis: Basis
 ) -> Task[tuple[Floats, Flags]]:
-    """Iterate from near the root with one fixed matrix. Gives the move to the root, and whether it was found.
+    """Iterate from near the root with scores alone. Gives the move to the root, and whether it was found.
 
-    `step` is the first, in the basis. The steps shrink by a steady ratio, which tells how far there is still to go.
+    `step` is the first, in the basis. The ratio by which the steps shrink tells how far there is still to go.
     """
     moved, before = step.copy(), _length(step)
     converged = before < 1e-13
     active = np.isfinite(before) & ~converged
     while active.any():
         found = yield from evaluate(np.where(active[:, None], start + times(basis.right, moved), np.nan))
-        step = times(solver, basis.score(found.score))
+        plain = times(solver, basis.score(found.score))
+        solver, step = _by_secant(solver, step, plain)
         moved[active] += step[active]
-        ratio, before = _length(step) / before, _length(step)
+        length = np.maximum(_length(step), _length(plain))
+        ratio, before = length / before, length
         done = (before < 1e-13) | ((ratio < 0.4) & (2 * ratio * before < 1e-9 * _length(moved)))
         converged |= active & done
         active &= ~done & (ratio < 0.4)

@@ -6,6 +6,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import cache
 from typing import NamedTuple, TypeVar
 
@@ -24,6 +25,7 @@ _WAVE = 16  # pieces whose results are held at one time
 COMPILED_FROM = 8_000_000
 _FEW_TOTALS = 24  # terms times codes, which numpy takes as one product with each column
 _IN_CACHE = 100_000
+_ONE_THREAD = 5_000  # rows, up to which BLAS starts no threads anyway
 
 
 def compiled_from(totals: int, *, is_streamed: bool) -> float:
@@ -106,17 +108,18 @@ class _WeightedSums:
     def __init__(self) -> None:
         self._rows = 0
 
-    def __call__(self, codes: Integers, weights: Numbers, term: Floats | None, size: int) -> Floats:
-        """The code `size` takes the rows that do not count."""
-        self._rows += len(codes)
+    def __call__(self, codes: Integers, weights: Numbers, terms: Sequence[Floats | None], size: int) -> Floats:
+        """Total one or two terms, as terms x codes. The code `size` takes the rows that do not count."""
+        self._rows += len(codes) * len(terms)
         is_warm = "numba" in sys.modules or self._rows >= 10 * COMPILED_FROM
-        if len(codes) < COMPILED_FROM // 80 or not is_warm:
-            return sum_by(codes, weights if term is None else weights * term, size)
+        if len(codes) < COMPILED_FROM / 80 or not is_warm:
+            return np.array([sum_by(codes, weights if term is None else weights * term, size) for term in terms])
         from replicate.engines.local import loops
 
-        totals = np.zeros(size + 1)
-        loops.add_weighted(totals, read_only(codes), read_only(weights), 1.0 if term is None else read_only(term))
-        return totals[:size]
+        first, second, *_ = (*(1.0 if term is None else read_only(term) for term in terms), None)
+        totals = np.zeros((size + 1, len(terms)))
+        loops.add_weighted(totals.ravel(), read_only(codes), read_only(weights), first, second)
+        return totals[:size].T
 
 
 weighted_sums = _WeightedSums()
@@ -132,15 +135,24 @@ class Factors(NamedTuple):
 class Accumulator:
     """Adds up batches. The code `size` takes the rows that do not count, so that all weights are seen."""
 
-    def __init__(self, terms: int, size: int, columns: int, enough: float | None = None) -> None:
-        """It turns to compiled code once it has seen `enough` weights."""
+    def __init__(
+        self, terms: int, size: int, columns: int, enough: float | None = None, spent: "Accumulator | None" = None
+    ) -> None:
+        """It turns to compiled code once it has seen `enough` weights. Fresh memory is slow, so it may take `spent`."""
         self._size, self._compiled_from = size, COMPILED_FROM if enough is None else enough
         self._columns, self._weights_seen = columns, 0
         self._blocks = -(-columns // LANES)
         # One array for each pair of terms; a thread owns a block of columns, and so never shares a total.
-        self._totals = [
-            aligned_zeros(self._blocks, size + 1, min(2, terms - first), LANES) for first in range(0, terms, 2)
-        ]
+        if spent is None or spent._blocks < self._blocks:
+            widths = [min(2, terms - first) for first in range(0, terms, 2)]
+            self._totals: list[Floats] = [aligned_zeros(self._blocks, size + 1, width, LANES) for width in widths]
+        else:
+            self._totals = [totals[: self._blocks] for totals in spent._totals]
+            in_threads(self._clear, self._blocks)
+
+    def _clear(self, block: int) -> None:
+        for totals in self._totals:
+            totals[block].fill(0)
 
     @property
     def is_empty(self) -> bool:
@@ -175,7 +187,9 @@ class Accumulator:
         factors: Factors | None,
     ) -> None:
         if factors is None and negative is None and len(terms) * self._size <= _FEW_TOTALS:
-            return self._add_few(list(map(_numbers, columns)), terms, codes)
+            # These products are too small for BLAS's threads, which can then wait for each other a long time.
+            with one_blas_thread() if len(columns[0]) > _ONE_THREAD else nullcontext():
+                return self._add_few(list(map(_numbers, columns)), terms, codes)
         for place, column in enumerate(columns):
             weights = _numbers(column).astype(np.float64, copy=False)
             if factors is not None:

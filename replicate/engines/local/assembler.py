@@ -161,7 +161,7 @@ class _Graph:
             case terms.PerGroup():
                 return self._look_up(self.of(GROUP), term.values)
             case terms.Combination(features, coefficients):
-                values = tuple(self.in_register(self.of(each)) for each in (GROUP, *features))
+                values = (self.of(GROUP), *(self.in_register(self.of(each)) for each in features))
                 return _Value(Code.COMBINE, values, np.pad(coefficients.values, ((0, 1), (0, 0))))
             case terms.PerReplicate(level, table):
                 return self._look_up(self.of(terms.ZERO if level is None else level), table[crossing.replicates].T)
@@ -295,6 +295,7 @@ class Assembly:
             case Code.LOOK_UP | Code.LOOK_UP_LANES:
                 fields = places[0], self._address(step.extra, by_lane=step.is_wide)
             case Code.COMBINE:
+                places[0] = -1 if step.operands[0].is_constant else places[0]
                 fields = self._address(np.array(places, np.int64)), self._address(step.extra), len(places) - 1
             case Code.FILL_LANES:
                 out, fields = self.layout.matrix + step.extra, [self._address(np.array(places, np.int64))]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
@@ -167,13 +168,20 @@ class TotalsCollector:
                 codes = self._split(batch, batch.group, groups)
             else:
                 codes = self._split(batch, batch.cell, len(self._cells.unit))
-            if self._crossed.repays(batch):
-                return self._crossed.add(batch, codes)
-            for totals, term in zip(self._own, batch.floats(self._program), strict=True):
-                if len(totals) <= 2 * batch.size:
-                    totals += accumulator.weighted_sums(codes, batch.weight, term, len(totals))
-                else:
-                    add_by(totals, codes, batch.weight if term is None else batch.weight * term)
+            self._add_own(self._own, batch, codes)
+
+    def _add_own(self, own: Floats, batch: Batch, codes: Integers) -> None:
+        terms = batch.floats(self._program)  # They are computed as they are needed, and not all held at once.
+        if self._crossed.repays(batch):
+            self._crossed.add(batch, codes)
+        elif own.shape[1] > 2 * batch.size:
+            for totals, term in zip(own, terms, strict=True):
+                add_by(totals, codes, batch.weight if term is None else batch.weight * term)
+        else:
+            for first in range(0, len(own), 2):
+                own[first : first + 2] += accumulator.weighted_sums(
+                    codes, batch.weight, [*islice(terms, 2)], own.shape[1]
+                )
 
     def _levels_first(self, totals: Floats, places: int) -> Floats:
         """Reshape totals from terms x (places x levels) x ... to terms x levels x places x ..."""

@@ -25,7 +25,8 @@ from replicate.totals.terms import ONE, WEIGHT, Number, PerReplicate, Term, appl
 _SLAB = 128  # replicates in the lanes of one run
 _RUN = 14  # rows of one code that sorting aims at
 _WORK = 4e9  # multiplications, after which a thread comes back to see whether it was interrupted
-_ROWS_PER_THREAD = 8192
+_ROWS_PER_SHARE = 8192
+_SMALL = 200_000  # totals
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def _read(batch: Batch, term: Term) -> tuple[Leaf, Numbers]:
 
 
 class _Runner:
-    """An assembly with the totals of its threads. Each thread has the same rows every time, so results repeat."""
+    """An assembly with the totals of each share of the rows. Shares are fixed, so results repeat to the last bit."""
 
     def __init__(self, assembly: Assembly, size: int) -> None:
         self._assembly, self._size, layout = assembly, size, assembly.layout
@@ -94,13 +95,11 @@ class _Runner:
         self._sorts = size > 1 and (layout.sums > 1 or layout.instructions > layout.row_instructions + 1)
         self._window = layout.block * (-(-_RUN * size // layout.block) if self._sorts else 1)
 
-    def _run(
-        self, columns: Sequence[Numbers], codes: Integers, wanted: Flags, ends: Sequence[int], thread: int
-    ) -> None:
+    def _run(self, columns: Sequence[Numbers], codes: Integers, wanted: Flags, ends: Sequence[int], share: int) -> None:
         """The thread itself holds the columns, since after Ctrl-C it may read them for longer than its caller lives."""
         from replicate.engines.local.interpreter import run
 
-        assembly, (memory, totals), span = self._assembly, self._shares[thread], (ends[thread], ends[thread + 1])
+        assembly, (memory, totals), span = self._assembly, self._shares[share], (ends[share], ends[share + 1])
         addresses = np.array([column.ctypes.data for column in columns], dtype=np.int64)
         window = np.empty(min(self._window, len(codes) + 1), dtype=np.int64)
         counts = np.empty(len(wanted) if self._sorts else 0, dtype=np.int64)
@@ -108,14 +107,16 @@ class _Runner:
 
     def add(self, values: Mapping[Term, Numbers], codes: Integers, wanted: Flags) -> None:
         assembly, rows, layout = self._assembly, len(codes), self._assembly.layout
-        room = limits.BLOCK // math.prod(self._shape)
-        threads = max(1, min(pl.thread_pool_size(), room, rows // max(_ROWS_PER_THREAD, self._size)))
-        self._shares += [(assembly.memory(), aligned_zeros(*self._shape)) for _ in range(len(self._shares), threads)]
-        turns = int(rows * layout.lanes * (layout.sums + layout.instructions) / threads // _WORK) + 1
-        ends = [rows * part // (threads * turns) for part in range(threads * turns + 1)]
+        # With more shares than threads, one that is held up delays the others less. That suits only small totals.
+        size, threads = math.prod(self._shape), pl.thread_pool_size()
+        shares = min(threads * (4 if size < _SMALL else 1), limits.BLOCK // size)
+        shares = max(1, min(shares, rows // max(_ROWS_PER_SHARE, self._size)))
+        self._shares += [(assembly.memory(), aligned_zeros(*self._shape)) for _ in range(len(self._shares), shares)]
+        turns = int(rows * layout.lanes * (layout.sums + layout.instructions) / shares // _WORK) + 1
+        ends = [rows * part // (shares * turns) for part in range(shares * turns + 1)]
         columns = [values[term] for term in assembly.columns]
         for turn in range(turns):
-            in_threads(partial(self._run, columns, codes, wanted, ends[turn * threads :]), threads)
+            in_threads(partial(self._run, columns, codes, wanted, ends[turn * shares :]), shares)
 
     def result(self) -> Floats:
         totals = self._shares[0][1]

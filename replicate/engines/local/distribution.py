@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from replicate.arrays import Floats, Integers, Runs, count_by, stable_order, sum_by
+from replicate.arrays import Floats, Integers, Runs, count_by, stable_order
 from replicate.columns.keys import Keys
+from replicate.engines.local.accumulator import weighted_sums
 from replicate.engines.local.rows import Batch
 from replicate.totals.requests import Request
 from replicate.totals.terms import Term
@@ -94,14 +95,16 @@ class _Table(NamedTuple):
     def collapsed(self, count: int) -> tuple["_Table", Integers]:
         """Give the distinct values of `count` parts in order, and the position of each row among them."""
         order = pl.Series(self.values).arg_sort().to_numpy().astype(np.intp)
+        parts = self.parts.astype(np.min_scalar_type(count))  # Narrow numbers are gathered and sorted faster.
         if count > 1:
-            order = order[stable_order(self.parts[order], count)]
-        values = self.values[order]
-        runs = Runs.of_equal(values, *([self.parts[order]] if count > 1 else []))
+            order = order.take(stable_order(parts.take(order), count))
+            parts = np.sort(parts, kind="stable")
+        values = self.values.take(order)
+        runs = Runs.of_equal(values, parts)
         positions = np.empty(len(order), dtype=np.intp)
         positions[order] = runs.index
-        weights = sum_by(positions, self.weights, len(runs))
-        return _Table(self.parts[order[runs.starts]], values[runs.starts], weights), positions
+        weights = weighted_sums(positions, self.weights, [None], len(runs))[0]
+        return _Table(parts.take(runs.starts).astype(np.intp), values.take(runs.starts), weights), positions
 
 
 class DistributionCollector:

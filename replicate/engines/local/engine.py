@@ -1,7 +1,6 @@
 """The engine for rows that come to Python, from memory or in a stream."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ from replicate.engines.local.products import FunctionCollector, PeaksCollector, 
 from replicate.engines.local.quantiles import HistogramCollector, Histogrammed, QuantileSearch
 from replicate.engines.local.ranks import MidRank
 from replicate.engines.local.rows import LocalRows
-from replicate.engines.local.weights import BinnedBlock, Bins, ReplicateWeights, binned_weights
+from replicate.engines.local.weights import ReplicateWeights
 from replicate.io.source import Source
 from replicate.totals import requests as asked
 from replicate.totals.engine import Answerer, Outlook, Result, Schemes, Selection, Totaller
@@ -152,9 +151,6 @@ class _Answerer:
         for collector in collectors:
             self._known.update(collector.answers())
 
-    def _reweigh(self, draws: Draws, bins: Bins) -> Iterator[BinnedBlock]:
-        return binned_weights(self._weights_of(draws.replicates), bins)
-
     def _selection(self, request: Request[Any]) -> QuantileSearch:
         histogram, coverage = _needs(request)
         if histogram not in self._selections:
@@ -177,15 +173,16 @@ class _Answerer:
             case Lifetimes():
                 return LifeTable(self._rows, request, self._known[_needs(request)[0]], self._weights_for(request.draws))
             case asked.PairTotals():
-                return pair_totals(self._rows, self._known[_needs(request)[0]], request.draws, self._reweigh)
+                return pair_totals(
+                    self._rows, self._known[_needs(request)[0]], request.draws, self._weights_for(request.draws)
+                )
             case asked.MidRanks():
                 return MidRank(self._known[_needs(request)[0]])
             case asked.Quantiles():
                 return np.stack([self._selection(request).quantiles(each.values) for each in request.probabilities])
             case asked.ReplicateQuantiles(draws=draws):
-                selection, reweigh = self._selection(request), partial(self._reweigh, draws)
-                coefficients = draws.replicates.coefficients
-                tables = selection.replicate_quantiles(request.probabilities, coefficients, reweigh)
+                weights = self._weights_of(draws.replicates)
+                tables = self._selection(request).replicate_quantiles(request.probabilities, weights)
                 return tables[:, draws.groups.index, draws.replicate]
         raise TypeError(f"unknown request {request!r}")
 

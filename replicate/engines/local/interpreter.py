@@ -12,6 +12,7 @@ from replicate.arrays import Flags, Floats, Integers
 from replicate.engines.local.accumulator import LANES
 from replicate.engines.local.instructions import Code, Layout
 from replicate.engines.local.lanes import (
+    Lanes,
     Pointer,
     add_product,
     at,
@@ -28,6 +29,7 @@ from replicate.engines.local.lanes import (
     prefetch,
     spread,
     sqrt,
+    start_of,
     store,
     transpose,
 )
@@ -133,17 +135,27 @@ def _read(out: Pointer, address: int, kind: int, block: _Block) -> None:
 
 
 @inner
+def _combined(memory: Pointer, registers: Pointer, coefficients: Pointer, width: int, start: int) -> Lanes:
+    sums = spread(0.0)
+    for feature in range(width):
+        sums = multiply_add(load(memory, registers[feature + 1] + start), coefficients[feature], sums)
+    return sums
+
+
+@inner
 def _combine(out: Pointer, memory: Pointer, registers: Pointer, table: Pointer, width: int, count: int) -> None:
+    """The first of the registers holds the groups, unless it is -1 because there is only one."""
+    if registers[0] < 0:
+        for start in range(0, count, LANES):
+            store(out, start, _combined(memory, registers, table, width, start))
+        return
     groups = at(memory, registers[0])
     for start in range(0, count, LANES):
         stop, is_one_group = min(start + LANES, count), True
         for n in range(start + 1, stop):
             is_one_group &= groups[n] == groups[start]
         if is_one_group:
-            own, sums = at(table, int(groups[start]) * width), spread(0.0)
-            for feature in range(width):
-                sums = multiply_add(load(memory, registers[feature + 1] + start), own[feature], sums)
-            store(out, start, sums)
+            store(out, start, _combined(memory, registers, at(table, int(groups[start]) * width), width, start))
             continue
         for n in range(start, stop):
             own, total = at(table, int(groups[n]) * width), 0.0
@@ -256,9 +268,9 @@ def run(
     totals: Floats,
 ) -> None:
     """Add a span of rows to `totals`, which are codes x sums x lanes. Rows are taken a `window` at a time."""
-    instructions, memory = pointer_to(program.ctypes.data, np.int64), pointer_to(room.ctypes.data, np.float64)
+    instructions, memory = pointer_to(program.ctypes.data, np.int64), start_of(room)
     columns, codes = pointer_to(addresses.ctypes.data, np.int64), pointer_to(row_codes.ctypes.data, np.int64)
-    order, out = pointer_to(window.ctypes.data, np.int64), pointer_to(totals.ctypes.data, np.float64)
+    order, out = pointer_to(window.ctypes.data, np.int64), start_of(totals)
     for start in range(span[0], span[1], len(window)):
         count, is_plain = _arrange(order, codes, wanted, start, min(start + len(window), span[1]), ends)
         for first in range(0, count, layout.block):

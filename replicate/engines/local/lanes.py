@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import njit, types
 from numba.core import cgutils
@@ -139,6 +140,12 @@ def pointer_to(_: Any, address: Any, kind: Any) -> tuple[Any, Any]:
     return result(types.int64, kind), lambda context, builder, _, given: builder.inttoptr(
         given[0], context.get_value_type(result)
     )
+
+
+@inner
+def start_of(numbers: Any) -> Pointer:
+    """Point to the first of an array's floats, which must follow each other."""
+    return pointer_to(numbers.ctypes.data, np.float64)
 
 
 @_primitive

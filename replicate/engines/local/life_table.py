@@ -8,9 +8,14 @@ import numpy as np
 
 from replicate.arrays import Flags, Floats, Integers, Numbers, sum_by
 from replicate.columns.keys import Keys
+from replicate.engines.local.bins import (
+    Bins,
+    binned_weights,
+    copied,
+)
 from replicate.engines.local.distribution import Distribution
 from replicate.engines.local.rows import Batch, LocalRows, LocalTerm
-from replicate.engines.local.weights import Bins, ReplicateWeights, binned_weights
+from replicate.engines.local.weights import ReplicateWeights
 from replicate.totals.requests import Draws, InMemory
 from replicate.totals.terms import Term
 
@@ -138,5 +143,5 @@ class LifeTable:
 
             return Bins(self._count, [place], of)
 
-        for parts in zip(*(binned_weights(self._weights, bins(place)) for place in self.places), strict=True):
-            yield self._counted(*(part.weights for part in parts))
+        for parts in zip(*(binned_weights(self._weights, bins(place), copied) for place in self.places), strict=True):
+            yield self._counted(*(weights for _, weights in parts))

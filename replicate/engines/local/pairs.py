@@ -1,15 +1,16 @@
 """Weighted sums of absolute differences over all pairs of rows, from sorted values and in linear time."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from replicate.arrays import Floats, Integers, Numbers, Runs
+from replicate.engines.local.accumulator import LANES
+from replicate.engines.local.bins import Bins, binned_weights, weights_by_psu
 from replicate.engines.local.distribution import Distribution
 from replicate.engines.local.rows import Batch, LocalRows, LocalTerm
-from replicate.engines.local.weights import BinnedBlock, Bins, weights_by_psu
+from replicate.engines.local.weights import ReplicateWeights
 from replicate.generators.base import Deletions, GeneratedReplicates
 from replicate.totals.requests import Draws, PairAnswer
 from replicate.totals.terms import Term
@@ -34,9 +35,11 @@ def _totals(runs: Runs, gaps: Floats, weights: Floats, is_large: bool) -> Floats
         return _pair_totals(runs, gaps, weights)
     from replicate.engines.local import loops
 
-    totals = np.zeros((len(runs), len(weights)))
-    loops.pair_totals(np.ascontiguousarray(weights.T), gaps, runs.starts + runs.lengths, totals)
-    return totals.T
+    count, lanes = len(weights), weights.T
+    lanes = np.pad(lanes, ((0, 0), (0, -count % LANES))) if count % LANES else lanes
+    totals = np.zeros((len(runs), lanes.shape[1]))
+    loops.pair_totals(np.ascontiguousarray(lanes), gaps, runs.starts + runs.lengths, totals)
+    return 2 * totals.T[:count]
 
 
 def _distances(runs: Runs, values: Floats, weights: Floats) -> Floats:
@@ -105,11 +108,11 @@ def pair_totals(
     rows: LocalRows,
     distribution: Distribution,
     draws: Draws | None,
-    reweigh: Callable[[Draws, Bins], Iterator[BinnedBlock]],
+    weights: ReplicateWeights | None,
 ) -> PairAnswer:
     groups, distance = distribution.runs, _Distance(distribution)
     gaps = _gaps(groups, distribution.values)
-    if draws is None:
+    if draws is None or weights is None:
         return PairAnswer(_pair_totals(groups, gaps, distribution.weights), distance, None)
     bins, replicates = Bins(len(distribution.values), distance.children(), distribution.locate), draws.replicates
     if (
@@ -119,8 +122,9 @@ def pair_totals(
     ):
         full = _pair_totals(groups, gaps, distribution.weights)
         return PairAnswer(full, distance, _deletion_deviations(rows, bins, distance, replicates.factors, draws))
-    parts, is_large = [], False
-    for block in reweigh(draws, bins):
-        parts.append(_totals(groups, gaps, block.weights, is_large := block.is_large))
-    (full,) = _totals(groups, gaps, distribution.weights[None], is_large)
+    blocks = binned_weights(
+        weights, bins, lambda block: (_totals(groups, gaps, block.weights, block.is_large), block.is_large)
+    )
+    parts, are_large = zip(*(found for _, found in blocks), strict=True)
+    (full,) = _totals(groups, gaps, distribution.weights[None], are_large[0])
     return PairAnswer(full, distance, (np.concatenate(parts) - full)[draws.replicate, draws.groups.index])

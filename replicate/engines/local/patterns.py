@@ -9,8 +9,13 @@ import polars as pl
 from replicate import limits
 from replicate.arrays import Floats, Integers, Numbers, Runs, count_by
 from replicate.columns.keys import KeyFinder, Keys
+from replicate.engines.local.bins import (
+    Bins,
+    binned_weights,
+    copied,
+)
 from replicate.engines.local.rows import Batch, LocalTerm
-from replicate.engines.local.weights import Bins, ReplicateWeights, binned_weights
+from replicate.engines.local.weights import ReplicateWeights
 from replicate.totals.program import Known
 from replicate.totals.terms import Number, Term
 
@@ -59,8 +64,8 @@ class Patterns:
         size, (group, *columns) = len(pattern.keys), (column.to_numpy() for column in pattern.keys.table)
         self.known = Known(size, dict(zip(pattern.leaves, columns, strict=True)))
         self.groups = Runs(count_by(group.astype(np.intp), weights.rows.group_count))
-        blocks = binned_weights(weights, Bins(size, [pattern], pattern.evaluate))
-        self._weights: Numbers = np.ascontiguousarray(np.vstack([block.weights for block in blocks]))
+        blocks = binned_weights(weights, Bins(size, [pattern], pattern.evaluate), copied)
+        self._weights: Numbers = np.vstack([block for _, block in blocks])
 
     @classmethod
     def find(cls, weights: ReplicateWeights, domain: Term, leaves: Sequence[Term]) -> "Patterns | None":

@@ -18,7 +18,8 @@ from replicate.totals.requests import ProductTotals
 from replicate.totals.terms import ONE, WEIGHT, Term, at_coefficients
 
 _WIDEST = 20_000  # sums, above which BLAS on each group's rows is faster than so many instructions
-_SPARSEST = 8  # lanes for each draw that is wanted
+# What numpy takes for a row, and for each of its draws, in the time that the interpreter takes for one lane.
+_NUMPY_ROW, _NUMPY_DRAW = 40, 8
 _PER_DRAW = 4  # the work of a row in one replicate, in weights of a plain total
 
 
@@ -78,7 +79,7 @@ class CrossedProducts:
         if self._weights is None:
             return self._size * self._width <= limits.BLOCK // 4
         lanes = len(self._layout[0])
-        is_dense = _SPARSEST * self._problems.sum() >= self._groups.sum() * lanes
+        is_dense = _NUMPY_DRAW * self._problems.sum() >= self._groups.sum() * (lanes - _NUMPY_ROW)
         return bool(is_dense) and self._size * self._width * lanes <= 4 * limits.BLOCK and can_cross(self._weights)
 
     def _entries(self) -> Iterator[tuple[Term, list[Term]]]:

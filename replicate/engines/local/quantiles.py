@@ -5,18 +5,19 @@ lies near the full sample's, so for it all the values below a bracket are one bi
 a replicate falls outside, the bracket is widened.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from replicate.arrays import Flags, Floats, Integers, Numbers, Runs
 from replicate.columns.keys import require_unchanged
 from replicate.engines.local.accumulator import weighted_sums
+from replicate.engines.local.bins import BinnedBlock, Bins, binned_weights, require_room_for_replicates
 from replicate.engines.local.distribution import Distributed, Distribution, DistributionCollector, Parts
 from replicate.engines.local.rows import Batch, LocalRows, LocalTerm
-from replicate.engines.local.weights import BinnedBlock, Bins, require_room_for_replicates
+from replicate.engines.local.weights import ReplicateWeights
 from replicate.totals.requests import Request
 from replicate.totals.terms import Term
 
@@ -98,7 +99,7 @@ class Histogram:
 
     def add(self, batch: Batch) -> None:
         weights = self.weights.ravel()
-        weights += weighted_sums(batch.value(self.bucket), batch.weight, None, len(weights))
+        weights += weighted_sums(batch.value(self.bucket), batch.weight, [None], len(weights))[0]
 
     def evened(self, rows: LocalRows) -> "Histogram":
         """The histogram on the better ranges, if there are any. That takes a pass."""
@@ -257,10 +258,9 @@ class QuantileSearch:
         result[groups] = exact.values[members[runs.starts + np.minimum(short, runs.lengths - 1)]]
         return result
 
-    def replicate_quantiles(
-        self, probabilities: Sequence[float], coefficients: Floats, reweigh: Callable[[Bins], Iterator[BinnedBlock]]
-    ) -> Floats:
+    def replicate_quantiles(self, probabilities: Sequence[float], weights: ReplicateWeights) -> Floats:
         """Find quantiles as probabilities x groups x replicates, with NaN where a group is left no weight."""
+        coefficients = weights.replicates.coefficients
         require_room_for_replicates(self.rows, len(coefficients))
         rising, places = np.unique(probabilities, return_inverse=True)
         result = np.full((len(rising), len(self._sizes), len(coefficients)), np.nan)
@@ -274,9 +274,10 @@ class QuantileSearch:
             self._want(within)
             groups = np.flatnonzero(pending)
             bins, missed = _BracketBins(self.histogram, self.exact, groups, within), np.zeros(margins.shape, dtype=bool)
-            for block in reweigh(bins.bins):
-                values, outside = bins.solve(block, rising)
-                result[:, groups, block.replicates.start : block.replicates.stop] = values.T
+            for block, (values, outside) in binned_weights(
+                weights, bins.bins, partial(bins.solve, probabilities=rising)
+            ):
+                result[:, groups, block.start : block.stop] = values.T
                 missed[:, groups] |= outside.T
             pending = (missed & (margins < 1)).any(axis=0)
             margins = np.where(missed, 4 * margins, margins)

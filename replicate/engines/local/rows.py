@@ -11,7 +11,7 @@ import polars as pl
 from replicate import limits
 from replicate.arrays import Flags, Floats, Integers, Numbers, Runs, count_by, stable_order
 from replicate.columns.keys import KeyFinder, Keys, key_column, with_nulls_for_nan
-from replicate.columns.numbers import as_numbers
+from replicate.columns.numbers import under_nulls
 from replicate.design.units import Units
 from replicate.engines.checks import checked_numbers, checked_weights
 from replicate.expressions.compiled import as_sql, translate
@@ -59,11 +59,11 @@ class Batch:
         return value
 
     def stored(self, name: str) -> tuple[Numbers, Term | None]:
-        """A column's numbers in their own type. Missing integers are 0, and the term then tells which are present."""
+        """A column's numbers in their own type. For integers with nulls, the term tells which of them mean anything."""
         if name not in self._stored:
             column = self.frame.get_column(name)
             if column.dtype.is_integer() and column.has_nulls():
-                self._stored[name] = as_numbers(column.alias("numbers").fill_null(0)), terms.HasNumber(name)
+                self._stored[name] = under_nulls(column), terms.HasNumber(name)
             else:
                 self._stored[name] = checked_numbers(self.rows.source, self.frame, name), None
         return self._stored[name]

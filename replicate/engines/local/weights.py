@@ -1,19 +1,17 @@
-"""Replicate weights of any kind row by row, and totals under them by group or in bins of a variable."""
+"""Replicate weights of any kind row by row, and totals under them by code."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
-from replicate import limits, progress
-from replicate.arrays import Flags, Floats, Integers, Numbers, blocks, sum_by
-from replicate.columns.keys import require_unchanged
+from replicate.arrays import Flags, Floats, Integers, Numbers
 from replicate.design.supplied import SuppliedReplicates
 from replicate.engines.checks import check_replicate_columns, check_replicate_scale, weights_or_nan
 from replicate.engines.local import accumulator
-from replicate.engines.local.accumulator import LANES, Accumulator, Column, Factors, in_threads
+from replicate.engines.local.accumulator import Accumulator, Column, Factors, in_order, in_threads
 from replicate.engines.local.rows import Batch, LocalRows
 from replicate.generators.base import Deletions, GeneratedReplicates
 from replicate.totals.program import Known, Program, grid_size, place_in_grid
@@ -100,11 +98,25 @@ class SuppliedTotals:
     """Totals by code for a block of replicates, and usually for the main weight after them."""
 
     def __init__(
-        self, weights: ReplicateWeights, block: range, terms: int, size: int, *, with_main: bool = True
+        self,
+        weights: ReplicateWeights,
+        block: range,
+        terms: int,
+        size: int,
+        *,
+        with_main: bool = True,
+        spent: "SuppliedTotals | None" = None,
     ) -> None:
+        """It may take over the memory of `spent` totals that have the same terms and size."""
         self._weights, self._block, self._names = weights, block, weights.columns[block.start : block.stop]
         enough = accumulator.compiled_from(terms * size, is_streamed=weights.rows.source.frame is None)
-        self._accumulator = Accumulator(terms, size, len(block) + with_main, enough * len(block) / weights.count)
+        self._accumulator: Accumulator = Accumulator(
+            terms,
+            size,
+            len(block) + with_main,
+            enough * len(block) / weights.count,
+            None if spent is None else spent._accumulator,
+        )
         self._with_main = with_main
         self._levels = [each for each in Known.wanted(weights.factor) if isinstance(each, Coded)]
 
@@ -163,8 +175,9 @@ class SuppliedTotals:
 
     def in_parts(self) -> Iterator[tuple[slice, Floats, bool]]:
         """For one term: some of the replicates, their totals as codes x replicates, and whether those are large."""
-        for own, totals in self._accumulator.in_parts():
-            if not np.isfinite(totals.sum()):
+        parts = list(self._accumulator.in_parts())
+        for (own, totals), whole in in_order(lambda part: part[1].sum(), parts, len(parts) > 1):
+            if not np.isfinite(whole):
                 check_replicate_columns(self._weights.rows.source, self._names[own])
             yield own, totals[:-1], self._accumulator.is_compiled
 
@@ -181,101 +194,3 @@ class SuppliedTotals:
             self._weights.rows.source, [name for name, fine in zip(self._names, finite, strict=False) if not fine]
         )
         return totals[:, :-1, -1], totals[:, :-1, :-1]
-
-
-@dataclass(frozen=True)
-class Bins:
-    count: int
-    terms: Sequence[Term]  # what `of` reads
-    of: Callable[[Batch], Integers]  # each row's bin, or `count` for none
-    watched: Integers | None = None  # the bins in which the part that negative weights make up is wanted
-
-
-@dataclass(frozen=True)
-class BinnedBlock:
-    replicates: range
-    weights: Floats  # replicates x bins
-    negative: Floats | None  # replicates x watched bins, if there are such bins and any negative weight
-    is_large: bool  # whether all the blocks together repay compiled loops
-
-
-def weights_by_psu(rows: LocalRows, bins: Bins, carriers: Integers | None = None) -> Any:
-    """The main weight in each bin and PSU, as a sparse matrix. `carriers` may stand for the units' PSUs."""
-    from scipy import sparse
-
-    assert rows.units is not None
-    carriers = rows.units.psu_of_unit if carriers is None else carriers
-    shape, parts = (bins.count + 1, int(carriers[-1]) + 1), []
-    for batch in rows.batches(bins.terms):
-        places = (bins.of(batch), carriers[batch.unit])
-        parts.append(sparse.coo_array((batch.weight.astype(np.float64), places), shape=shape))
-        if len(parts) > 1 and sum(part.nnz for part in parts[1:]) > parts[0].nnz:
-            parts = [_merged(parts).tocoo()]
-    return _merged(parts)[:-1]
-
-
-def _merged(parts: list[Any]) -> Any:
-    from scipy import sparse
-
-    data, row, column = (np.concatenate([getattr(part, name) for part in parts]) for name in ("data", "row", "col"))
-    return sparse.csr_array((data, (row, column)), shape=parts[0].shape)
-
-
-def require_room_for_replicates(rows: LocalRows, count: int) -> None:
-    limits.require_within(rows.group_count * count, limits.NUMBERS, "Groups times replicates", FEWER_REPLICATES)
-
-
-def binned_weights(weights: ReplicateWeights, bins: Bins) -> Iterator[BinnedBlock]:
-    rows, replicates, count = weights.rows, weights.replicates, weights.count
-    require_room_for_replicates(rows, count)
-    parts = (
-        _generated(rows, replicates, bins) if isinstance(replicates, GeneratedReplicates) else _supplied(weights, bins)
-    )
-    for part in parts:
-        yield part
-        progress.report("Replicates", part.replicates.stop, count)
-
-
-def _generated(rows: LocalRows, replicates: GeneratedReplicates, bins: Bins) -> Iterator[BinnedBlock]:
-    weights, count = weights_by_psu(rows, bins, replicates.carrier_of_unit), len(replicates.coefficients)
-    psus = np.arange(weights.shape[1])
-    size = max(weights.nnz, len(psus))
-    limits.require_within(size * count, limits.REWEIGHTED, "Values or PSUs times replicates", FEWER_REPLICATES)
-    for block in blocks(count, 4 * max(bins.count, len(psus))):
-        factors = replicates.take(psus, block)
-        below_zero = None
-        if bins.watched is not None and factors.min() < 0:
-            below_zero = (weights[bins.watched] @ np.minimum(factors, 0)).T
-        is_large = bins.count * count >= accumulator.COMPILED_FROM
-        yield BinnedBlock(block, (weights @ factors).T, below_zero, is_large)
-
-
-def _supplied(weights: ReplicateWeights, bins: Bins) -> Iterator[BinnedBlock]:
-    rows = weights.rows
-    known: Numbers | None = None  # each row's bin, kept where many passes see the rows in one order
-    for lanes in blocks(-(-weights.count // LANES), 2 * LANES * bins.count):
-        block = range(weights.count)[LANES * lanes.start : LANES * lanes.stop]
-        totals, below_zero, found = SuppliedTotals(weights, block, 1, bins.count, with_main=False), None, []
-        terms = [*weights.terms, *(bins.terms if known is None else ())]
-        for batch in rows.batches(terms, weights=weights.columns[block.start : block.stop]):
-            codes = bins.of(batch) if known is None else known[batch.offset :][: batch.size].astype(np.intp)
-            if known is None and rows.source.ordered and block.stop < weights.count:
-                found.append(codes.astype(np.min_scalar_type(bins.count)))
-            require_unchanged(len(codes) == batch.size)
-            negative = None if bins.watched is None else np.zeros(batch.size, dtype=bool)
-            totals.add(batch, [None], codes, negative)
-            if bins.watched is not None and negative is not None and negative.any():
-                part = _negative_part(weights, block, batch, np.flatnonzero(negative), codes, bins.watched)
-                below_zero = part if below_zero is None else below_zero + part
-        known = np.concatenate(found) if found else known
-        for own, by_bin, is_large in totals.in_parts():
-            yield BinnedBlock(block[own], by_bin.T, None if below_zero is None else below_zero[own], is_large)
-
-
-def _negative_part(
-    weights: ReplicateWeights, block: range, batch: Batch, rows: Integers, codes: Integers, watched: Integers
-) -> Floats:
-    rows = rows[np.isin(codes[rows], watched)]
-    places, of_batch = np.searchsorted(watched, codes[rows]), weights.of(batch, block)
-    columns = (of_batch.take(rows, np.array([replicate]))[0] for replicate in block)
-    return np.stack([sum_by(places, np.minimum(values, 0), len(watched)) for values in columns])

@@ -80,7 +80,7 @@ def compiled(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(accumulator, "COMPILED_FROM", 0)
             patch.setattr(cross_totals, "_SLAB", 16)
-            patch.setattr(cross_totals, "_ROWS_PER_THREAD", 100)
+            patch.setattr(cross_totals, "_ROWS_PER_SHARE", 100)
             patch.setattr(cross_totals, "_WORK", 1e5)
             patch.setattr(cross_totals.CrossTotals, "add", lambda *given: used.append(add(*given)))
             found = call()
