@@ -17,6 +17,7 @@ Integers = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 Numbers = NDArray[Any]  # weights, in the type in which they are stored
 Element = TypeVar("Element", bound=np.generic)
+LANES = 8  # numbers that compiled loops take at once
 
 
 @dataclass(frozen=True)

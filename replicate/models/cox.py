@@ -7,10 +7,10 @@ from typing import get_args
 import numpy as np
 
 from replicate import progress
-from replicate.arrays import Flags, Floats, one_blas_thread
+from replicate.arrays import LANES, Flags, Floats, one_blas_thread
 from replicate.display.text import Sentence
 from replicate.engines.local import accumulator
-from replicate.engines.local.accumulator import LANES, aligned_zeros, in_threads
+from replicate.engines.local.accumulator import aligned_zeros, in_threads
 from replicate.engines.local.held import Held, Hold
 from replicate.errors import ReplicateError, require_choice, require_name
 from replicate.formulas.factor_levels import factor_levels

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replicate.arrays import Flags, Floats, Integers, Numbers, Runs, count_by, stable_order
-from replicate.engines.local.accumulator import LANES, aligned_zeros
+from replicate.arrays import LANES, Flags, Floats, Integers, Numbers, Runs, count_by, stable_order
+from replicate.engines.local.accumulator import aligned_zeros
 from replicate.engines.local.life_table import are_new, just_after
 
 # From each replicate's move of the coefficients, and the replicates that are wanted, their scores.

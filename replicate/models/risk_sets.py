@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replicate.arrays import Flags, Floats, Integers
-from replicate.engines.local.accumulator import LANES
+from replicate.arrays import LANES, Flags, Floats, Integers
 from replicate.engines.local.lanes import (
     Lanes,
     Pointer,

@@ -13,13 +13,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from replicate.arrays import Flags, Floats, Integers, Numbers, one_blas_thread, sum_by
+from replicate.arrays import LANES, Flags, Floats, Integers, Numbers, one_blas_thread, sum_by
 from replicate.engines.checks import weights_or_nan
 
 Column = pl.Series | Numbers
 Piece = TypeVar("Piece")
 Found = TypeVar("Found")
-LANES = 8
 _WAVE = 16  # pieces whose results are held at one time
 # Below this many weights, numpy is done before numba would have loaded.
 COMPILED_FROM = 8_000_000

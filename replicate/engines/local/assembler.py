@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from replicate.arrays import Floats, Integers, Numbers
-from replicate.engines.local.accumulator import LANES, aligned_zeros
+from replicate.arrays import LANES, Floats, Integers, Numbers
+from replicate.engines.local.accumulator import aligned_zeros
 from replicate.engines.local.instructions import COLUMN_TYPES, Code, Layout
 from replicate.totals import terms
 from replicate.totals.program import OPERATIONS

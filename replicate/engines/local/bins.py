@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 from replicate import limits, progress
-from replicate.arrays import Floats, Integers, Numbers, blocks, sum_by
+from replicate.arrays import LANES, Floats, Integers, Numbers, blocks, sum_by
 from replicate.columns.keys import require_unchanged
 from replicate.engines.local import accumulator
-from replicate.engines.local.accumulator import LANES, in_order
+from replicate.engines.local.accumulator import in_order
 from replicate.engines.local.rows import Batch, LocalRows
 from replicate.engines.local.weights import FEWER_REPLICATES, ReplicateWeights, SuppliedTotals
 from replicate.generators.base import GeneratedReplicates

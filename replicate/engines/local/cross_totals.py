@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 
 from replicate import limits
-from replicate.arrays import Flags, Floats, Integers, Numbers
+from replicate.arrays import LANES, Flags, Floats, Integers, Numbers
 from replicate.engines.checks import weights_or_nan
 from replicate.engines.local import accumulator
-from replicate.engines.local.accumulator import LANES, aligned_zeros, in_threads, read_only
+from replicate.engines.local.accumulator import aligned_zeros, in_threads, read_only
 from replicate.engines.local.assembler import GROUP, LANE, Assembly, Crossing, Leaf
 from replicate.engines.local.instructions import COLUMN_TYPES
 from replicate.engines.local.rows import Batch, LocalTerm

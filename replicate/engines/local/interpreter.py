@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replicate.arrays import Flags, Floats, Integers
-from replicate.engines.local.accumulator import LANES
+from replicate.arrays import LANES, Flags, Floats, Integers
 from replicate.engines.local.instructions import Code, Layout
 from replicate.engines.local.lanes import (
     Lanes,

@@ -14,7 +14,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from replicate.engines.local.accumulator import LANES
+from replicate.arrays import LANES
 
 Lanes = Any
 Pointer = Any  # to numbers, indexed like an array with no checks

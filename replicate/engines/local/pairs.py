@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from replicate.arrays import Floats, Integers, Numbers, Runs
-from replicate.engines.local.accumulator import LANES
+from replicate.arrays import LANES, Floats, Integers, Numbers, Runs
 from replicate.engines.local.bins import Bins, binned_weights, weights_by_psu
 from replicate.engines.local.distribution import Distribution
 from replicate.engines.local.rows import Batch, LocalRows, LocalTerm

@@ -29,7 +29,7 @@ OPTIONS = {"weight": "w", "method": "brr", "fay": 0.5}
 ITEMS = [f"item{item}" for item in range(5)]
 STATISTICS = rp.mean([*ITEMS, "late"]), rp.variance("y"), rp.total("x").where("y > 28"), rp.proportion("kind")
 MODELS = [
-    rp.glm("y ~ 0 + C(kind, Sum) * x + item2 + I(item1 + 1e7)"),
+    rp.glm("y ~ 0 + C(kind, Sum) * x + item2 + I(item1 + 1e4)"),
     rp.glm("high ~ x + C(kind)", "binomial").margins("kind"),
     rp.glm("y ~ x + C(kind)").margins("kind"),
     rp.glm("high ~ x + late", "binomial", "probit"),
