@@ -142,6 +142,9 @@ def require_columns(wanted: Collection[str], available: Sequence[str], role: str
     close = difflib.get_close_matches(missing[0].lower(), by_lower_case, n=1)
     hint = f"Did you mean {by_lower_case[close[0]]!r}?" if close else f"The columns are {listing(available, 20)}."
     if pattern := _plausible_pattern(missing[0], available):
-        hint = f"To pool its plausible values, pass plausible={{{missing[0]!r}: {pattern!r}}} or a preset."
+        hint = f"To pool its plausible values, pass plausible={{{missing[0]!r}: {pattern!r}}}."
+    elif coded := re.fullmatch(r"i(?:b\d+)?\.(.+)", missing[0]):
+        # The nearest name would be the bare column, whose codes a formula takes for numbers.
+        hint = f"In a formula, Stata's {missing[0]} is written C({coded[1]})."
     others = f" (nor {listing(missing[1:])})" if missing[1:] else ""
     raise ReplicateError(f"{role} {missing[0]!r} is not in the data{others}. {hint}")

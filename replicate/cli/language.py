@@ -15,6 +15,7 @@ from typing import Any, get_origin
 import replicate as rp
 from replicate import limits
 from replicate.errors import ReplicateError, first_line, is_number, listing
+from replicate.results.estimates import OF_MODELS
 from replicate.weighting.phases import SecondPhase
 
 COMMAS = "Several columns for one option take commas and no spaces, as in --by sex,race."
@@ -134,20 +135,24 @@ class _Reader:
     def _quoted(self, node: ast.expr) -> str:
         return repr(_shortened(_as_typed(self._lines, node)))
 
-    def _refusal(self, reason: str) -> ReplicateError:
-        return ReplicateError(
-            f"Cannot read {_shortened(self._text)!r}: {reason}. Write it like {self._example!r}, with quotes around "
-            f"a column's name if it is not one plain word. The choices are {listing(list(self._constructors), 60)}."
-        )
+    def _refusal(self, reason: str, advice: str | None = None) -> ReplicateError:
+        usual = f"Write it like {self._example!r}, with quotes around a name or a label that is not one plain word."
+        return ReplicateError(f"Cannot read {_shortened(self._text)!r}: {reason}. {advice or usual}")
+
+    def _unknown(self, reason: str) -> ReplicateError:
+        """A refusal that lists what can be named here."""
+        choices = list(self._constructors)
+        advice = f"Write it like {self._example!r}. The choices are {listing(choices, 60)}."
+        return self._refusal(reason, advice if choices else None)
 
     def read(self) -> Any:
         if re.match(r"""([^'"]|'[^']*'|"[^"]*")*~""", self._text) and "glm" in self._constructors:
             if re.match(rf"({'|'.join(self._constructors)})\(", self._text):
-                raise self._refusal("a formula goes in quotes, as in glm('y ~ x', family=binomial)")
+                raise self._refusal("a formula goes in quotes", "Write it like glm('y ~ x', family=binomial).")
             return rp.glm(self._text)
         value = self._value(self._tree())
         if not isinstance(value, rp.Statistic | rp.Hypothesis | rp.Generator | rp.Step | rp.Bands):
-            raise self._refusal("it names nothing to compute")
+            raise self._unknown("it names nothing to compute")
         return value
 
     def literal(self) -> Any:
@@ -165,8 +170,12 @@ class _Reader:
     def follow_up(self) -> Callable[[Any], Any]:
         """Read now, so that a slip wastes no work, and applied to a result later."""
         tree = self._tree()
+        if self._text.partition("(")[0] in OF_MODELS:
+            call = self._text if "(" in self._text else f"{self._text}()"
+            advice = f"Put it after the model, as in \"glm('y ~ x').{_shortened(call)}\"."
+            raise self._refusal("it belongs to a model, not to its result", advice)
         if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) and tree.func.id in self._constructors):
-            raise self._refusal("it is not one method of a result")
+            raise self._unknown("it is not one method of a result")
         if any(isinstance(node, ast.Call) for node in ast.walk(tree) if node is not tree):
             raise self._refusal("a term or a formula goes in quotes")
         name, (arguments, keywords) = tree.func.id, self._arguments(tree)
@@ -256,7 +265,7 @@ class _Reader:
             case ast.Name(name) if name == self._text and "mean" in self._constructors:
                 raise ReplicateError(f"{name!r} is no statistic. Write one like 'mean({name})'. {COMMAS}")
             case other:
-                raise self._refusal(f"{self._quoted(other)} is not known here")
+                raise self._unknown(f"{self._quoted(other)} is not known here")
         return self._called(function, *self._arguments(node))
 
     def _arguments(self, node: ast.Call) -> tuple[list[Any], dict[str, Any]]:
@@ -311,7 +320,7 @@ def bands(text: str) -> Any:
 
 def labels(text: str) -> Any:
     """A dict of labels. Any other text is a title."""
-    return _Reader(text, (), "{1: Male, 2: 'Female'}").literal() if text.lstrip().startswith("{") else text
+    return _Reader(text, (), "{1: Yes, 2: 'Not sure'}").literal() if text.lstrip().startswith("{") else text
 
 
 def follow_up(text: str) -> Callable[[Any], Any]:

@@ -13,7 +13,7 @@ from replicate.cli.data import without_urls
 from replicate.cli.language import COMMAS
 from replicate.cli.wording import in_shell_terms
 from replicate.display.text import printable
-from replicate.survey.entry import meant
+from replicate.entry import meant
 
 _DELAY = 1.0  # seconds of work before progress is shown
 

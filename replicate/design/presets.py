@@ -14,6 +14,7 @@ import polars as pl
 
 from replicate.columns.names import find_name
 from replicate.design.preset_files import read_preset
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names, counted, listing
 
 Arguments = dict[str, Any]  # of `Survey`
@@ -180,6 +181,7 @@ def described(chosen: Iterable[Preset]) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=["preset", "survey", "weight", "variance", "source"], orient="row")
 
 
+@entry_point
 def presets() -> pl.DataFrame:
     """The presets that `Survey` takes: what each declares, and where its constants were read.
 

@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 from replicate import limits
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, counted, require_name
 
 Break = float | datetime.date
@@ -93,6 +94,7 @@ def cut(breaks: object, labels: object) -> tuple[tuple[Break, ...], tuple[str, .
     return tuple(finite), tuple(names)
 
 
+@entry_point
 def bands(x: str, breaks: Iterable[Break | str], labels: Iterable[str] | None = None) -> Bands:
     """An ordered category that says between which breaks a column's value lies, for `with_columns` and `by`.
 

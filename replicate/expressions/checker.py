@@ -74,7 +74,9 @@ class _Checker:
         names = self.values.source.names
         for written in dict.fromkeys(map(_written_name, tree.find_all(exp.Column))):
             if written.lower() in _MISSING_WORDS and find_name(written, names) is None:
-                self.values.refuse(f"{written} is not a column. For a missing value write x IS NULL, or x IS NOT NULL.")
+                self.values.refuse(
+                    f"{written} is not a column. Write NULL for a missing value, and test with x IS NULL."
+                )
             try:
                 (self._names[written],) = resolve_names([written], names)
             except ReplicateError as error:

@@ -9,6 +9,7 @@ from replicate import limits, progress
 from replicate.arrays import Runs, blocks
 from replicate.design.stages import Strata
 from replicate.design.units import Units
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, require_choice, require_whole_number
 from replicate.generators.base import (
     Factors,
@@ -89,6 +90,7 @@ class Bootstrap(Generator):
         )
 
 
+@entry_point
 def bootstrap(replicates: int, seed: int = 0, *, stages: BootstrapStages = "first") -> Generator:
     """The Rao-Wu bootstrap, for any design and any statistic: each replicate draws n - 1 of a stratum's n PSUs.
 

@@ -7,6 +7,7 @@ import numpy as np
 from replicate.design.stages import Strata
 from replicate.design.supplied import require_fay
 from replicate.design.units import Units
+from replicate.entry import entry_point
 from replicate.errors import require_whole_number
 from replicate.generators.base import Factors, Generator, Pattern, require_few_replicates, split_in_halves
 from replicate.generators.hadamard import hadamard, smallest_order_above
@@ -46,6 +47,7 @@ class Brr(Generator):
         )
 
 
+@entry_point
 def brr(fay: float = 0, seed: int = 0) -> Generator:
     """Balanced repeated replication, for designs with two PSUs in each stratum.
 

@@ -14,6 +14,7 @@ from replicate.arrays import Floats, Integers, Runs, blocks
 from replicate.design.forms import Form
 from replicate.design.stages import Strata
 from replicate.design.units import Units
+from replicate.entry import entry_point
 from replicate.errors import require_whole_number
 from replicate.generators.base import Factors, Generator, Pattern, require_few_replicates, require_variation
 from replicate.io.source import Source
@@ -224,6 +225,7 @@ def _shrunk(mixtures: Mixtures, size: int) -> Factors:
     return replace(mixtures, coefficients=coefficients, step=step)
 
 
+@entry_point
 def generalized(replicates: int | None = None, *, seed: int = 0) -> Generator:
     """Fay's (1989) generalized replication, for every stage of any design, with positive factors.
 

@@ -8,6 +8,7 @@ from replicate import limits
 from replicate.arrays import Runs
 from replicate.design.stages import Strata
 from replicate.design.units import Units
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, require_whole_number
 from replicate.generators.base import Deletions, Factors, Generator, GroupDeletions, shuffled_positions, split_in_halves
 from replicate.io.source import Source
@@ -89,6 +90,7 @@ class Paired(Generator):
         )
 
 
+@entry_point
 def jackknife(groups: int | None = None, *, seed: int = 0) -> Generator:
     """The jackknife, for any design: each replicate drops one PSU and reweights the rest of its stratum.
 
@@ -114,6 +116,7 @@ def jackknife(groups: int | None = None, *, seed: int = 0) -> Generator:
     return DeleteGroup(int(groups), int(seed))
 
 
+@entry_point
 def paired_jackknife(*, seed: int = 0) -> Generator:
     """The paired jackknife (JK2): one replicate per stratum, which doubles one PSU and drops the other.
 

@@ -10,6 +10,7 @@ from replicate.arrays import Integers, Runs
 from replicate.columns.names import resolve_names
 from replicate.design.stages import Strata
 from replicate.design.units import Units
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names, require_whole_number
 from replicate.generators.base import Factors, Generator, Pattern, require_few_replicates
 from replicate.generators.hadamard import can_build, hadamard, smallest_order_above
@@ -66,6 +67,7 @@ class SuccessiveDifferences(Generator):
         )
 
 
+@entry_point
 def sdr(replicates: int, order_by: str | Sequence[str] | None = None) -> Generator:
     """Successive differences (Fay and Train 1995), for a systematic sample from a sorted list.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from replicate.arrays import Floats
 from replicate.columns.levels import Labels, as_named, level_text
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number, listing, require_name
 from replicate.hypotheses.base import Claim, Departure, Hypothesis, against_first, chi_square
 from replicate.hypotheses.chi_square import ChiSquare, Claims, options
@@ -67,6 +68,7 @@ class GoodnessOfFit(ChiSquare):
         return at_once(claim)
 
 
+@entry_point
 def goodness_of_fit(
     x: str,
     proportions: Mapping[Any, float],

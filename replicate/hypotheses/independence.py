@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from replicate.arrays import Floats
+from replicate.entry import entry_point
 from replicate.hypotheses.base import Claim, Departure, Hypothesis, against_first, chi_square
 from replicate.hypotheses.chi_square import ChiSquare, Claims, options
 from replicate.options import ChiSquareKind
@@ -50,6 +51,7 @@ class Independence(ChiSquare):
         return Claim(cells, statistic, contrasts, residuals, jacobian, departure)
 
 
+@entry_point
 def independence(
     a: str, b: str, statistic: ChiSquareKind = "pearson", *, shrink: float = 0.05, mirror: bool = True
 ) -> Hypothesis:

@@ -8,6 +8,7 @@ import numpy as np
 
 from replicate.arrays import Floats, Integers
 from replicate.engines.local.held import Hold
+from replicate.entry import entry_point
 from replicate.errors import listing, require_name
 from replicate.hypotheses.base import Evidence, GroupTests, Hypothesis, NoEvidence, with_notes
 from replicate.models.partial_likelihood import Lives, PartialLikelihood, ScoreResiduals, independent
@@ -132,6 +133,7 @@ class LogRank(Hypothesis):
         return [evidence(group, covariance) for group, covariance in enumerate(method.covariances(totals.deviations))]
 
 
+@entry_point
 def log_rank(time: str, *, event: str, between: str, entry: str | None = None) -> Hypothesis:
     """That survival is the same in each level of a column, by Wald's F on the observed less the expected events.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from replicate.arrays import Floats
 from replicate.columns.levels import level_text
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names, is_number, listing, require_name
 from replicate.hypotheses.base import Evidence, GroupTests, Hypothesis, NoEvidence, against_first, with_notes
 from replicate.results.rubin import Covariance
@@ -197,6 +198,7 @@ class TTest(EqualMeans):
         return f"the mean at {self._between} = {levels[1]} less that at {levels[0]}", self._value
 
 
+@entry_point
 def t_test(y: str | Sequence[str], between: str | None = None, value: float = 0) -> Hypothesis:
     """That a mean has some value, or that two means are equal. Its row is "t", on the design's degrees of freedom.
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from replicate import limits
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, require_name
 from replicate.formulas.categories import is_category
 from replicate.hypotheses import continuous
@@ -91,6 +92,7 @@ class EqualModels(OfModels):
     def _statement(self) -> str:
         return f"{self._models[0]!r} is the same at each level of {self._columns[0]}"
 
+    @entry_point
     def smoothed(self) -> Statistic:
         """The proportions that the model fits to all the periods together, each weighted by its number of rows.
 
@@ -136,6 +138,7 @@ def _cell_columns(*models: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for side in (0, 1) for each in found for name in each[side]))
 
 
+@entry_point
 def model_fit(
     model: Model, statistic: ChiSquareKind = "pearson", *, shrink: float = 0.05, mirror: bool = True
 ) -> Hypothesis:
@@ -158,6 +161,7 @@ def model_fit(
     return OfModels(_cell_columns(model), *options(statistic, shrink, mirror), (model,))
 
 
+@entry_point
 def nested(
     smaller: Model, larger: Model, statistic: ChiSquareKind = "pearson", *, shrink: float = 0.05, mirror: bool = True
 ) -> Hypothesis:
@@ -183,6 +187,7 @@ def nested(
     return OfModels(_cell_columns(smaller, larger), *options(statistic, shrink, mirror), (smaller, larger))
 
 
+@entry_point
 def equal_models(
     model: Model, between: str, statistic: ChiSquareKind = "pearson", *, shrink: float = 0.05, mirror: bool = True
 ) -> EqualModels:

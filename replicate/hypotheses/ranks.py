@@ -9,6 +9,7 @@ import numpy as np
 
 from replicate.arrays import Packed
 from replicate.columns.kinds import holds_text
+from replicate.entry import entry_point
 from replicate.errors import require_choice, require_name
 from replicate.hypotheses.base import Hypothesis
 from replicate.hypotheses.means import EqualMeans
@@ -63,6 +64,7 @@ class RankTest(EqualMeans):
         return normal_quantile(rank) if self._scores == "van_der_waerden" else rank, amounts
 
 
+@entry_point
 def rank_test(y: str, between: str, scores: RankScores = "wilcoxon") -> Hypothesis:
     """That a column has the same distribution in each level of another, by Wald's F on scores of its ranks.
 

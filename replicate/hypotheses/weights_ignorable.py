@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from replicate.arrays import Floats, Integers
+from replicate.entry import entry_point
 from replicate.formulas.formula import Formula, parse_formula
 from replicate.hypotheses.base import OTHER_TERMS, Evidence, GroupTests, Hypothesis, NoEvidence, are_alike, with_notes
 from replicate.models import corrections
@@ -136,6 +137,7 @@ class WeightsIgnorable(Hypothesis):
         return [evidence(group, covariance) for group, covariance in enumerate(method.covariances(value.deviations))]
 
 
+@entry_point
 def weights_ignorable(formula: str) -> Hypothesis:
     """That a linear regression estimates the same coefficients with the weights as without (Fuller 1984).
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from replicate.entry import entry_point
 from replicate.errors import require_choice
 from replicate.options import ExampleName
 
@@ -39,6 +40,7 @@ EXAMPLES: dict[ExampleName, Example] = {
 }
 
 
+@entry_point
 def example(name: ExampleName) -> Path:
     """The path of a small file, or of a folder of them, that comes with the package.
 

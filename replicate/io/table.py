@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError
 from replicate.io.databases.connections import kind_of, refuse_connection
 
@@ -52,6 +53,7 @@ class Table:
         return ".".join(quote(part) for part in self._parts)
 
 
+@entry_point
 def table(connection: Any, name: str) -> Table:
     """A table or view in DuckDB, PostgreSQL or Spark, for `Survey` to read or to write.
 

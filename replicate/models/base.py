@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Floats, Runs
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, require_flag
 from replicate.formulas.formula import Formula
 from replicate.models.solver import whitening
@@ -76,6 +77,7 @@ class Model(OfFormula):
     def _scenarios(self, name: str, at: Scenarios) -> Statistic:
         raise ReplicateError(f"{self!r} has no response to predict. Its fitted() gives the proportion in each cell.")
 
+    @entry_point
     def margins(self, at: Scenarios = None) -> Statistic:
         """Predictive margins: the mean prediction over the rows, with some columns set to the same value in all.
 
@@ -94,6 +96,7 @@ class Model(OfFormula):
         """
         return self._scenarios("margin", at)
 
+    @entry_point
     def predict(self, at: Mapping[str, Any] | pl.DataFrame) -> Statistic:
         """The mean, or each level's probability, at given values of all the predictors.
 
@@ -110,6 +113,7 @@ class Model(OfFormula):
         """
         return self._scenarios("prediction", at)
 
+    @entry_point
     def slopes(self, x: str | Sequence[str] | None = None, at: Scenarios = None) -> Statistic:
         """Average marginal effects: how much the prediction changes with a predictor, as a mean over the rows.
 
@@ -134,6 +138,7 @@ class Model(OfFormula):
     def _slopes(self, x: str | Sequence[str] | None, at: Scenarios) -> Statistic:
         return self._scenarios("slope", at)
 
+    @entry_point
     def fit_statistics(self) -> Statistic:
         """The design-based AIC of Lumley and Scott (2015), and the R-squared of Cox and Snell and of Nagelkerke.
 
@@ -153,6 +158,7 @@ class Model(OfFormula):
     def _fit_statistics(self) -> Statistic:
         raise ReplicateError(f"fit_statistics() is for regressions. To test the fit of {self!r}, use rp.model_fit.")
 
+    @entry_point
     def fitted(self) -> Statistic:
         """The fitted proportion in each cell: of the whole table for `loglinear`, and else of its predictors' cell.
 
@@ -167,6 +173,7 @@ class Model(OfFormula):
 
         return CellValues.of("fitted", self)
 
+    @entry_point
     def residuals(self, *, standardized: bool = False) -> Statistic:
         """The observed less the fitted proportion in each cell.
 
@@ -186,6 +193,7 @@ class Model(OfFormula):
         name = "standardized residual" if standardized else "residual"
         return CellValues.of(name, self, of_residuals=True, is_standardized=standardized)
 
+    @entry_point
     def design_effect(self) -> Statistic:
         """Morel's (1989) design effect: the mean ratio of a coefficient's variance to what the likelihood alone gives.
 

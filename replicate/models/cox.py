@@ -12,6 +12,7 @@ from replicate.display.text import Sentence
 from replicate.engines.local import accumulator
 from replicate.engines.local.accumulator import aligned_zeros, in_threads
 from replicate.engines.local.held import Held, Hold
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, require_choice, require_name
 from replicate.formulas.factor_levels import factor_levels
 from replicate.formulas.formula import parse_formula
@@ -276,6 +277,7 @@ class Cox(OfFormula):
         )
 
 
+@entry_point
 def cox(
     formula: str, *, event: str, entry: str | None = None, baseline: str | None = None, ties: Ties = "efron"
 ) -> Statistic:

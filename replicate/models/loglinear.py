@@ -10,6 +10,7 @@ from replicate.arrays import Flags, Floats, Packed, Runs
 from replicate.columns.levels import as_named, level_text
 from replicate.columns.numbers import as_numbers, is_text
 from replicate.columns.spelling import Spelling
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number, listing
 from replicate.formulas.formula import parse_formula
 from replicate.formulas.model_matrix import FactorColumns, ModelMatrix, code
@@ -273,6 +274,7 @@ def _coefficients(scope: Scope, cells: LoglinearCells, counts: Quantity) -> Outc
     return Outcome(value.undefined(solved.undefined.T), names, notes, formula_terms=terms, is_log_odds=True)
 
 
+@entry_point
 def loglinear(
     formula: str, *, scores: Mapping[str, Mapping[Any, float]] | None = None, zeros: Sequence[Mapping[str, Any]] = ()
 ) -> Model:

@@ -9,6 +9,7 @@ import polars as pl
 
 from replicate.arrays import Flags, Floats
 from replicate.design.supplied import JACKKNIVES
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number, warn
 from replicate.formulas.formula import parse_formula
 from replicate.models.base import Model, Scenarios
@@ -198,6 +199,7 @@ class QuantileRegression(Model):
         )
 
 
+@entry_point
 def quantile_regression(formula: str, p: float = 0.5) -> Model:
     """A linear model of a quantile of the response, solved exactly. It runs by replication only.
 

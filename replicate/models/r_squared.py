@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from replicate.entry import entry_point
 from replicate.formulas.formula import parse_formula
 from replicate.models.base import OfFormula
 from replicate.models.data import RowData
@@ -56,6 +57,7 @@ class RSquared(OfFormula):
         return Outcome(value.without_variance(saturated), notes=notes)
 
 
+@entry_point
 def r_squared(formula: str) -> Statistic:
     """The share of the response's variance that least squares on the formula explains.
 

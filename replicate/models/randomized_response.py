@@ -9,6 +9,7 @@ import polars as pl
 
 from replicate.arrays import Floats, Packed
 from replicate.columns.numbers import as_numbers
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names, counted, listing
 from replicate.models.data import At, RowData
 from replicate.models.links import expit
@@ -115,6 +116,7 @@ class RandomizedResponse(Descriptive):
 
     _verbs: ClassVar[tuple[str, ...]] = (*Statistic._verbs, "effective_size")
 
+    @entry_point
     def effective_size(self) -> Statistic:
         """Franklin's n*: how many truthful direct answers would give a likelihood as sharp. It ignores the design.
 
@@ -181,6 +183,7 @@ class RandomizedResponse(Descriptive):
         return Outcome(value.undefined(np.isnan(share)), notes=notes, bounds=(bounds[0][None], bounds[1][None]))
 
 
+@entry_point
 def randomized_response(columns: str | Sequence[str], yes: Any, no: Any) -> RandomizedResponse:
     """The share of a sensitive group by weighted maximum likelihood, from answers that a device has randomized.
 
@@ -222,6 +225,7 @@ def randomized_response(columns: str | Sequence[str], yes: Any, no: Any) -> Rand
     return RandomizedResponse("randomized_response", names, list(zip(*sides, strict=True)))
 
 
+@entry_point
 def direct_questioning_test(randomized: Any, effective_size: Any, direct: Any, direct_size: Any) -> pl.DataFrame:
     """Franklin's one-sided test that a separate sample, asked directly, admits to less: a pooled z on n and n*.
 

@@ -7,6 +7,7 @@ from typing import ClassVar, get_args
 import numpy as np
 
 from replicate.display.text import Sentence
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, counted, is_number, require_choice
 from replicate.formulas.formula import Formula, parse_formula, term_text
 from replicate.formulas.model_matrix import ModelMatrix
@@ -206,6 +207,7 @@ def _regression(name: str, formula: Formula, family: Family, correction: str | N
     return Regression(name, formula.columns, formula, family, correction)
 
 
+@entry_point
 def glm(
     formula: str, family: FamilyName = "gaussian", link: LinkName | None = None, correction: Correction | None = None
 ) -> Model:
@@ -236,6 +238,7 @@ def glm(
     return _regression("glm", parse_formula(formula), GeneralizedLinear(family, link), correction)
 
 
+@entry_point
 def multinomial(formula: str, correction: Correction | None = None) -> Model:
     """A logistic model of each level of the response against the first.
 
@@ -257,6 +260,7 @@ def multinomial(formula: str, correction: Correction | None = None) -> Model:
     return _regression("multinomial", parsed, Multinomial(), correction)
 
 
+@entry_point
 def ordinal(formula: str, correction: Correction | None = None) -> Model:
     """The proportional-odds model logit P(Y <= j) = threshold_j - x'b, with the response's levels in sort order.
 
@@ -279,6 +283,7 @@ def ordinal(formula: str, correction: Correction | None = None) -> Model:
     return _regression("ordinal", parsed, Ordinal(), correction)
 
 
+@entry_point
 def box_cox_logit(formula: str, power: float | None = None) -> Model:
     """A binary model in which (odds ** lambda - 1) / lambda is linear (Guerrero and Johnson 1982).
 

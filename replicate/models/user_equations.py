@@ -11,6 +11,7 @@ from replicate.arrays import Flags, Floats, Numbers, Packed, all_finite
 from replicate.display.text import Sentence
 from replicate.engines.local.products import frame_of, pieces
 from replicate.engines.local.rows import Batch, LocalTerm
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names, counted, first_line, is_number, require_choice
 from replicate.formulas.blocks import INTERCEPT
 from replicate.formulas.formula import Formula, parse_formula
@@ -321,6 +322,7 @@ def _require_function(function: object, what: str) -> None:
         raise ReplicateError(f"{what} must be a function(frame, parameters), not a {type(function).__name__}.")
 
 
+@entry_point
 def estimating_equation(
     function: ParameterFunction,
     start: Start,
@@ -355,6 +357,7 @@ def estimating_equation(
     return EstimatingEquation("estimating_equation", as_names("columns", columns), function, _start(start), jacobian)
 
 
+@entry_point
 def nonlinear(
     formula: str,
     mean: ParameterFunction,

@@ -9,6 +9,7 @@ import polars as pl
 from replicate.arrays import count_by, sum_by
 from replicate.columns.keys import Keys, key_column
 from replicate.columns.names import resolve_names
+from replicate.entry import entry_point
 from replicate.errors import as_names, counted
 from replicate.io.frames import read_frame, read_numbers, with_nulls
 from replicate.population.sheet import Sheet
@@ -16,6 +17,7 @@ from replicate.results.groups import group_columns
 from replicate.statistics.notes import Note, render
 
 
+@entry_point
 def error_of_closure(data: Any, *, census: str, estimate: str = "estimate") -> pl.DataFrame:
     """Compare estimates with the counts of a census.
 
@@ -37,6 +39,7 @@ def error_of_closure(data: Any, *, census: str, estimate: str = "estimate") -> p
     return sheet.with_results(error_of_closure=100 * (estimated - count) / count)
 
 
+@entry_point
 def closure_summary(
     data: Any, *, error: str = "error_of_closure", by: str | Sequence[str] | None = None
 ) -> pl.DataFrame:

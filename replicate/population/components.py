@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Floats
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number, require_choice
 from replicate.io.frames import get_column, refuse_where
 from replicate.options import Flow
@@ -14,6 +15,7 @@ from replicate.population.sheet import Sheet
 _SIGNS = {"births": 1, "deaths": -1, "immigrants": 1, "emigrants": -1, "net_migration": 1}
 
 
+@entry_point
 def component_method(
     data: Any,
     *,
@@ -50,6 +52,7 @@ def component_method(
     return sheet.with_results(estimate=np.where(estimate < 0, np.nan, estimate))
 
 
+@entry_point
 def residual_method(
     data: Any,
     solve_for: Flow,

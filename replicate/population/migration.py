@@ -8,11 +8,13 @@ import polars as pl
 
 from replicate.arrays import sum_by
 from replicate.columns.keys import Keys
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number
 from replicate.io.frames import column_name, read_frame, read_keys, read_numbers, stacked_keys, with_nulls
 from replicate.population.sheet import Sheet
 
 
+@entry_point
 def adult_child_ratio(
     data: Any, *, adult_migrants: str, child_migrants: str, adults: str, children: str
 ) -> pl.DataFrame:
@@ -40,6 +42,7 @@ def adult_child_ratio(
     return sheet.with_results(ratio=adult_rate / child_rate)
 
 
+@entry_point
 def migration_from_children(
     data: Any, *, child_migrants: str, adults: str, children: str, ratio: str | float
 ) -> pl.DataFrame:
@@ -71,6 +74,7 @@ def migration_from_children(
     return sheet.with_results(migrants=moved + adult_rate * sheet.numbers("adults", adults))
 
 
+@entry_point
 def net_migration(flows: Any, *, origin: str, destination: str, migrants: str = "migrants") -> pl.DataFrame:
     """Sum the flows between areas into each area's net migration.
 

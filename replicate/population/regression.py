@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Floats
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, counted, is_number, listing, require_whole_number
 from replicate.io.frames import get_column, read_complete, read_frame, refuse_where, require_level
 from replicate.population.sheet import Sheet
@@ -54,6 +55,7 @@ class RatioCorrelation:
             raise ReplicateError(f"se must be 0 or more, not {self.se!r}.")
         require_whole_number("df", self.df, 1)
 
+    @entry_point
     def estimate(
         self, data: Any, *, base: str, indicators: Mapping[str, Dates], total: float, level: float = 0.95
     ) -> pl.DataFrame:
@@ -99,6 +101,7 @@ class RatioCorrelation:
         return sheet.with_results(estimate=estimate, se=se, ci_low=low, ci_high=high)
 
 
+@entry_point
 def ratio_correlation(data: Any, *, population: Dates, indicators: Mapping[str, Dates]) -> RatioCorrelation:
     """Regress the change in the areas' shares of the population, between two censuses, on those of the indicators.
 

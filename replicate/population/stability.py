@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, counted, is_number, require_whole_number
 from replicate.io.frames import read_complete, read_frame
 
 _FEW_AREAS = 20
 
 
+@entry_point
 def stability_test(data: Any, *, unmodified: str, modified: str) -> pl.DataFrame:
     """Wilcoxon's signed-rank test of two columns of estimates: by the census model, and by modified coefficients.
 
@@ -57,6 +59,7 @@ def stability_test(data: Any, *, unmodified: str, modified: str) -> pl.DataFrame
     )
 
 
+@entry_point
 def swanson_r_squared(standardized: Sequence[float], correlations: Sequence[float]) -> float:
     """Swanson's R-squared of a model whose coefficients have been modified.
 
@@ -88,6 +91,7 @@ def swanson_r_squared(standardized: Sequence[float], correlations: Sequence[floa
     return r_squared
 
 
+@entry_point
 def swanson_se(r_squared: float, *, sd: float, n: int) -> float:
     """Swanson's standard error of estimate, for a model whose coefficients have been modified.
 

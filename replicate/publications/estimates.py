@@ -11,6 +11,7 @@ import polars as pl
 from replicate.arrays import Floats
 from replicate.columns.keys import Keys
 from replicate.display.text import Caption, Sentence
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_level, require_columns
 from replicate.hypotheses.base import Hypothesis
 from replicate.hypotheses.chi_square import ChiSquare
@@ -88,6 +89,7 @@ class Published(Estimates):
         own = [self._published.frame.get_column(name) for name in (*self._published.by, *self._published.labels)]
         return pl.DataFrame(list({column.name: column for column in (*super()._labels, *own)}.values()))
 
+    @entry_point
     def test(self, hypothesis: Hypothesis, *, methods: TestMethods = None) -> Tests:
         """Test a hypothesis on a table of shares or totals, as `Survey.test` does, but for Fay's plain test.
 
@@ -138,6 +140,7 @@ class Published(Estimates):
         return Answer(frame, hypothesis._statement, VARIANCE).among(chosen, caption, effects)
 
 
+@entry_point
 def published(
     data: Any,
     covariance: Any = None,

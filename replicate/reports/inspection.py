@@ -12,12 +12,12 @@ from replicate.design import description
 from replicate.design.presets import all_presets
 from replicate.design.unused_weights import WEIGHT_NAME, replicate_families
 from replicate.display.text import Caption, Sentence, printable
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError
 from replicate.io.inputs import open_source
 from replicate.io.plan import Plan
 from replicate.io.source import Source, closing_reads
 from replicate.results.base import Result
-from replicate.survey.entry import entry_point
 from replicate.survey.setup import snapshot
 from replicate.survey.survey import Survey
 

@@ -11,6 +11,7 @@ import polars as pl
 
 from replicate.display.exhibit import Cell, Exhibit, Row, count_cell, decimals_for, estimate_cell, p_value_cell
 from replicate.display.text import Caption, Sentence
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_flag, counted, listing
 from replicate.options import Uncertainty
 from replicate.results import finished
@@ -19,7 +20,6 @@ from replicate.results.finished import SHOWN_WITH, FinishedTable, Record
 from replicate.statistics.meaning import FactorLevel, Meaning
 from replicate.statistics.notes import RowNote, in_words
 from replicate.statistics.outcome import are_model_terms
-from replicate.survey.entry import entry_point
 
 _NUMBERS = ("estimate", "se", "ci_low", "ci_high", "p_value")
 _SCHEMA = {"model": pl.String, "term": pl.String, "label": pl.String, "reference": pl.Boolean, "measure": pl.String}

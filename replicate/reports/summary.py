@@ -21,6 +21,7 @@ from replicate.display.exhibit import (
     estimate_cell,
     p_value_cell,
 )
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_flag, as_names, counted, listing, require_choice, require_name
 from replicate.expressions.bands import Bands
 from replicate.expressions.compiled import Expression
@@ -42,7 +43,6 @@ from replicate.statistics.proportion import proportion
 from replicate.statistics.quantile import quantile
 from replicate.survey.battery import recommended_tests
 from replicate.survey.call import listed_groups
-from replicate.survey.entry import entry_point
 from replicate.survey.survey import Survey
 
 _WORDS = {

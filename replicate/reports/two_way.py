@@ -13,6 +13,7 @@ from replicate.display import export, plots
 from replicate.display.exhibit import Cell, Exhibit, Row, count_cell, estimate_cell, p_value_cell
 from replicate.display.text import Caption, Section, TextLayout
 from replicate.display.writers import markdown, terminal, web
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, require_choice
 from replicate.expressions.compiled import Expression
 from replicate.hypotheses.independence import independence
@@ -31,7 +32,6 @@ from replicate.statistics.outcome import Outcome
 from replicate.statistics.proportion import Proportion
 from replicate.statistics.scope import Scope
 from replicate.survey.call import listed_groups
-from replicate.survey.entry import entry_point
 from replicate.survey.survey import Groups, Survey
 from replicate.totals.requests import Task
 

@@ -11,6 +11,7 @@ import polars as pl
 from replicate.arrays import Floats
 from replicate.columns.names import resolve_names
 from replicate.display.text import Caption, Sentence
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names, require_choice, require_flag
 from replicate.options import ReportPart, VarianceName
 from replicate.reports.table_effect import Covariances, TableEffect
@@ -77,6 +78,7 @@ class WeightingReport:
     def _repr_html_(self) -> str:
         return "".join(part._repr_html_() for part in self._shown())
 
+    @entry_point
     def to_polars(self, part: ReportPart) -> pl.DataFrame:
         """One part of the report as a frame.
 
@@ -105,6 +107,7 @@ class WeightingReport:
         """
         return self._footnote
 
+    @entry_point
     def write(
         self,
         path: str | os.PathLike[str],
@@ -133,6 +136,7 @@ class WeightingReport:
         """
         self._part(part).write(path, overwrite=overwrite, raw=raw, footnote=footnote)
 
+    @entry_point
     def covariance(self, variance: VarianceName, *, adjusted: bool = True) -> Floats:
         """The covariance of the shares in the part "cells".
 

@@ -15,6 +15,7 @@ from replicate.display.canvas import Canvas
 from replicate.display.exhibit import Exhibit, exhibit_of
 from replicate.display.text import Caption, Section, TextLayout, html_page
 from replicate.display.writers import great_table
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_flag, require_choice
 from replicate.io.atomic import replacing
 from replicate.io.file_writer import for_arrow
@@ -55,6 +56,7 @@ class Result:
         """
         return self._caption.footnote
 
+    @entry_point
     def to_polars(self) -> pl.DataFrame:
         """The table as a Polars frame, unrounded.
 
@@ -68,6 +70,7 @@ class Result:
         """
         return self._frame.clone()
 
+    @entry_point
     def to_pandas(self) -> "pandas.DataFrame":
         """The table as a pandas frame.
 
@@ -87,6 +90,7 @@ class Result:
     def _exhibit(self, footnote: bool) -> Exhibit:
         return exhibit_of(self._frame, self._caption, footnote)
 
+    @entry_point
     def to_great_tables(self) -> "GT":
         """The table as it is shown, for styling with the Great Tables package.
 
@@ -100,6 +104,7 @@ class Result:
         """
         return great_table.table(self._exhibit(True))
 
+    @entry_point
     def plot(self, kind: str | None = None, *, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
         """Draw the result.
 
@@ -142,6 +147,7 @@ class Result:
             kinds["replicates"] = lambda canvas: plots.replicates(frame, replicates(), canvas)
         return {"se": kinds["se"], **kinds} if "se_ratio" in frame.columns else kinds
 
+    @entry_point
     def write(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, raw: bool = False, footnote: bool | None = None
     ) -> None:

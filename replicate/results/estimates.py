@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import polars as pl
@@ -15,6 +15,7 @@ from replicate.columns.numbers import values_of
 from replicate.display import plots
 from replicate.display.dates import with_dates
 from replicate.display.text import Caption
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_flag, as_names, is_number, require_choice
 from replicate.io.source import FrameSource
 from replicate.options import (
@@ -49,6 +50,8 @@ from replicate.statistics.outcome import Outcome, tabulate
 from replicate.variances.method import Quantity
 
 Coefficients = Sequence[float] | Floats
+# R and Stata apply these to a fit. Here they are statistics, since they read the data again.
+OF_MODELS = ("slopes", "margins", "predict", "fit_statistics")
 
 
 def require_df(df: float | None) -> None:
@@ -81,6 +84,17 @@ class Estimates(Result):
         super().__init__(with_dates(rows, presentation.of(rows)), caption)
         self._rows, self._unflagged, self._presentation, self._joint = rows, caption, presentation, joint
 
+    if not TYPE_CHECKING:  # A type checker would otherwise accept any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in OF_MODELS:
+                raise AttributeError(
+                    f"{name} belongs to the model, not to its result. With model = rp.glm(...), "
+                    f"write survey.estimate(model.{name}(...))."
+                )
+            return object.__getattribute__(self, name)
+
+    @entry_point
     def flag(
         self,
         standard: ReliabilityStandard | None = None,
@@ -107,6 +121,7 @@ class Estimates(Result):
         """
         return self._shown(self._rows, self._family, Rules(standard, min_n, max_cv, as_flag("suppress", suppress)))
 
+    @entry_point
     def wide(
         self,
         across: str | None = None,
@@ -151,6 +166,7 @@ class Estimates(Result):
         shown = self if other._family is None else self._in_family(other._family)
         return shown._shown(shown._rows, other._family, other._rules)
 
+    @entry_point
     def simultaneous(
         self,
         method: SimultaneousMethod = "bonferroni",
@@ -207,6 +223,7 @@ class Estimates(Result):
         """The columns that a formula on the rows may name."""
         return pl.DataFrame(self._rows.get_columns()[: self._rows.columns.index("estimate")])
 
+    @entry_point
     def covariance(self) -> Floats:
         """The covariance of all the rows, across groups too.
 
@@ -238,6 +255,7 @@ class Estimates(Result):
         covariance, df, variance = self._spread(rows)
         return Covariance(covariance, df), variance
 
+    @entry_point
     def wald(
         self,
         hypothesis: Any = None,
@@ -284,6 +302,7 @@ class Estimates(Result):
         rescaled._why_no_joint = "These rows are exponentiated. Take covariances, contrasts and tests before that."
         return rescaled._shown(rescaled._rows, self._family, self._rules)
 
+    @entry_point
     def exponentiate(self) -> "Estimates":
         """The exponential of each row, such as a rate ratio. The interval is that of the logarithm, exponentiated.
 
@@ -297,6 +316,7 @@ class Estimates(Result):
         """
         return self._rescaled("exp")
 
+    @entry_point
     def odds_ratios(self) -> "Estimates":
         """Exponentiate coefficients that are log odds ratios. An intercept or a threshold becomes the baseline odds.
 
@@ -311,6 +331,7 @@ class Estimates(Result):
         require_log_odds(self._rows)
         return self._rescaled("odds ratio")
 
+    @entry_point
     def satterthwaite(self) -> "Estimates":
         """Find each row's effective degrees of freedom, from the strata's shares of its linearized variance.
 
@@ -343,6 +364,7 @@ class Estimates(Result):
         changed._has_own_df, changed._wald_note = True, self._wald_note
         return changed._shown_like(self)
 
+    @entry_point
     def simulation_error(self) -> "Estimates":
         """Say how much each bootstrap standard error would vary from one seed to another.
 
@@ -373,6 +395,7 @@ class Estimates(Result):
         shown._frame = frame.insert_column(frame.columns.index("se") + 1, errors.set(frame["se"].is_null(), None))
         return shown
 
+    @entry_point
     def replicates(self) -> Floats:
         """The estimates in each replicate.
 
@@ -394,6 +417,7 @@ class Estimates(Result):
             raise ReplicateError("Linearization has no replicates. Call with_replicates on the survey first.")
         return joint.replicates(self._values)
 
+    @entry_point
     def contrast(self, coefficients: Coefficients | Sequence[Coefficients] | Mapping[str, Coefficients]) -> "Estimates":
         """Linear combinations of the rows.
 
@@ -425,6 +449,7 @@ class Estimates(Result):
         deviations = [row[rows] @ joint.deviations(rows) for row, rows in zip(matrix, used, strict=True)]
         return self._derive("contrast", names if named or len(names) > 1 else [None], estimates, deviations, matrix)
 
+    @entry_point
     def differences(
         self, between: str, against: Any = "first", relative: bool = False, adjust: Adjustment | None = None
     ) -> "Estimates":
@@ -469,6 +494,7 @@ class Estimates(Result):
         derived._slopes = joint.slopes
         return derived
 
+    @entry_point
     def average(self, over: str | None = None) -> "Estimates":
         """The unweighted average of each statistic over one column of `by`, such as the average of countries.
 
@@ -490,6 +516,7 @@ class Estimates(Result):
         found._unflagged = replace(found._unflagged, keys=self._unflagged.keys - 1)
         return found._shown(averages.labelled(found._rows), None, None)
 
+    @entry_point
     def transform(self, function: Callable[[Floats], Any]) -> "Estimates":
         """Any smooth function of the rows.
 
@@ -521,6 +548,7 @@ class Estimates(Result):
                 deviations = [row[rows] @ joint.deviations(rows) for row, rows in zip(jacobian, used, strict=True)]
         return self._derive("transform", apply.names, list(estimates), deviations, jacobian)
 
+    @entry_point
     def wls(
         self,
         model: Any,
@@ -605,6 +633,7 @@ class LeastSquares(Estimates):
         found._wald_note = self._wald_note
         return found
 
+    @entry_point
     def fitted(self) -> Estimates:
         """The model's value for each row: on the estimates' own scale, or on that of a link that is a function.
 
@@ -619,6 +648,7 @@ class LeastSquares(Estimates):
         """
         return self._of_rows("fitted", "fitted")
 
+    @entry_point
     def residuals(self) -> Estimates:
         """The observed less the fitted values, with their standard errors.
 
@@ -632,6 +662,7 @@ class LeastSquares(Estimates):
         """
         return self._of_rows("residuals", "residual")
 
+    @entry_point
     def model_fit(self, *, df: float | None = None) -> Tests:
         """Wald's test that the model fits.
 

@@ -28,7 +28,7 @@ _ROUNDING = 0.005  # published shares can miss a sum of 1 by this much
 
 
 def _scheffe(dimensions: Floats, df: Floats, level: float) -> Floats:
-    """The multiple of the standard error: Thomas's (3) for infinite df, and his section 3.5 otherwise."""
+    """The multiple of the standard error: the root of a chi-square quantile, or of a scaled F one for finite df."""
     from scipy import special
 
     left = np.where(df >= dimensions, df - dimensions + 1, np.nan)
@@ -37,7 +37,7 @@ def _scheffe(dimensions: Floats, df: Floats, level: float) -> Floats:
 
 
 def _quesenberry_hurst(share: Floats, se: Floats, covariance: Floats | None, level: float) -> Floats:
-    """Thomas's (6) to (8), to second order if there is a covariance. The sample size cancels."""
+    """As Thomas (1989) corrects them, to second order if there is a covariance. The sample size cancels."""
     from scipy import special
 
     filled, cells = share > 0, len(share) - 1

@@ -7,6 +7,7 @@ from typing import NamedTuple, get_args
 import polars as pl
 
 from replicate.display.text import Caption, Section, TextLayout
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, counted, listing
 from replicate.options import TestMethod
 from replicate.results.base import Result, Sectioned
@@ -108,6 +109,7 @@ class Tests(Sectioned):
         super().__init__(frame, caption)
         self._effects, self._answer = effects, answer
 
+    @entry_point
     def recommended(self) -> "Tests":
         """The one test to report for each group, whichever `methods` were asked for.
 
@@ -149,6 +151,7 @@ class Tests(Sectioned):
             Section(self._caption.heading, TextLayout.condensed(self._frame, self._caption.keys, most)),
         ]
 
+    @entry_point
     def design_effects(self) -> pl.DataFrame:
         """The generalized design effects of a chi-square hypothesis, largest first, by group and variance method.
 

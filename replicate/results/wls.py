@@ -341,7 +341,7 @@ class Problem:
         solver, contrasts = metric.solve(slopes)
         to_coefficients = solver @ jacobian
         if self._smoothed:
-            # (2.8) is Gauss and Newton's step on the estimates' own scale, and (2.11) its covariance.
+            # The smoothed fit takes Gauss-Newton steps on the estimates' own scale, and has their covariance.
             own = Metric.of(covariance)
             point = own.search(self._values, self._unlinked, point)
             to_coefficients = own.solve(self._unlinked(point)[1])[0]

@@ -9,6 +9,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from replicate.arrays import Floats, Integers, Numbers
+from replicate.entry import entry_point
 from replicate.errors import (
     ReplicateError,
     counted,
@@ -90,6 +91,7 @@ class Sunter:
         certain = f", {len(self._certain):,} with certainty" if len(self._certain) else ""
         return f"Sunter: {self._n:,} of {counted(len(self._sizes), 'unit')}{certain}, variant {self._variant}"
 
+    @entry_point
     def draw(self, rng: np.random.Generator) -> Integers:
         """Draw one sample.
 
@@ -107,6 +109,7 @@ class Sunter:
         _require_generator(rng)
         return np.sort(np.concatenate([self._certain, self._visited[self._walk.draw(rng)]]))
 
+    @entry_point
     def probability(self, sample: ArrayLike, *, log: bool = False) -> float:
         """The probability of drawing just these units.
 
@@ -139,6 +142,7 @@ class Sunter:
         inclusion[self._certain], inclusion[self._visited] = 1, self._walk.inclusion()
         return inclusion
 
+    @entry_point
     def inclusion_probabilities(self) -> Floats:
         """Each unit's exact probability of being in the sample.
 
@@ -151,6 +155,7 @@ class Sunter:
         """
         return self._inclusion.copy()
 
+    @entry_point
     def joint_inclusion_probabilities(self, units: ArrayLike | None = None) -> Floats:
         """The exact probability that both of two units are in the sample.
 
@@ -174,6 +179,7 @@ class Sunter:
         np.fill_diagonal(joint, own)
         return joint
 
+    @entry_point
     def update(self, sample: ArrayLike, new_scheme: "Sunter", rng: np.random.Generator) -> Integers:
         """Turn a sample of this scheme into one of `new_scheme`, keeping it whole as often as any method could.
 
@@ -218,6 +224,7 @@ class Sunter:
             if rng.random() < 1 - _capped_ratio(units, self, new_scheme):
                 return units
 
+    @entry_point
     def sampler(self, population: Any, *, unit: str | None = None, pps: SamplerPps | None = None) -> "Draw":
         """Draw surveys by this scheme, for `rp.simulate`.
 
@@ -248,6 +255,7 @@ class Sunter:
         form = self.joint_inclusion_probabilities if pps == "joint" else pps
         return Sampler(self.draw, self._inclusion, population, unit, form)
 
+    @entry_point
     def to_polars(self) -> pl.DataFrame:
         """The scheme as a table.
 

@@ -9,6 +9,7 @@ import polars as pl
 from replicate.arrays import Floats, Integers, count_by
 from replicate.columns.names import resolve_names
 from replicate.display.text import printable
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, counted, is_number
 from replicate.io.frames import column_name, read_complete, read_frame, read_keys, require_level, with_nulls
 from replicate.io.inputs import open_source
@@ -28,6 +29,7 @@ Given = tuple[float | None, float | None]
 _FEW_AREAS, _FEW_ROWS = 30, 10
 
 
+@entry_point
 def empirical_bayes(
     sample: Any, formula: str, *, area: str, nested: str | None = None, variance: float | Given | None = None
 ) -> "AreaModel":
@@ -146,6 +148,7 @@ class AreaModel:
         ]
         return pl.DataFrame(rows, schema=["effect", "variance", "groups", "method"], orient="row")
 
+    @entry_point
     def proportions(self, population: Any, *, count: str | None = None, level: float = 0.95) -> pl.DataFrame:
         """Estimate the proportion in each area, sampled or not.
 

@@ -9,6 +9,7 @@ import polars as pl
 
 from replicate import limits
 from replicate.columns.levels import level_texts, spelled_like
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names, listing
 from replicate.statistics.association import two_columns
 from replicate.statistics.base import Statistic
@@ -80,6 +81,7 @@ class CronbachAlpha(Descriptive):
         return Outcome(value.undefined(constant), notes=[note])
 
 
+@entry_point
 def kappa(a: str, b: str) -> Statistic:
     """Cohen's kappa: how far two ratings agree beyond chance. It is 1 if they always do, and 0 at chance.
 
@@ -99,6 +101,7 @@ def kappa(a: str, b: str) -> Statistic:
     return Kappa("kappa", two_columns("kappa", a, b))
 
 
+@entry_point
 def cronbach_alpha(columns: Sequence[str]) -> Statistic:
     """Cronbach's alpha: the reliability of the sum of some items, on the rows that have all of them.
 

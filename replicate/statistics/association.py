@@ -8,6 +8,7 @@ import numpy as np
 
 from replicate.arrays import Floats, Runs
 from replicate.display.text import Sentence
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, require_name
 from replicate.statistics.base import Statistic
 from replicate.statistics.descriptive import Descriptive, no_result
@@ -154,6 +155,7 @@ class Gamma(Association):
         return Outcome(value.without_variance(extreme).undefined(single), notes=notes)
 
 
+@entry_point
 def odds_ratio(a: str, b: str) -> Statistic:
     """The odds ratio of each pair of levels against the first levels of two columns, with an interval on the log scale.
 
@@ -172,6 +174,7 @@ def odds_ratio(a: str, b: str) -> Statistic:
     return OddsRatio("odds_ratio", two_columns("odds_ratio", a, b))
 
 
+@entry_point
 def cramers_v(a: str, b: str) -> Statistic:
     """Cramer's V of two categorical columns, from 0 (independent) to 1. To test for 0, use `independence`.
 
@@ -190,6 +193,7 @@ def cramers_v(a: str, b: str) -> Statistic:
     return CramersV("cramers_v", two_columns("cramers_v", a, b))
 
 
+@entry_point
 def gamma(a: str, b: str) -> Statistic:
     """Goodman and Kruskal's gamma of two ordered columns, from -1 to 1. Their levels are taken in sort order.
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from replicate import limits
 from replicate.columns.levels import level_text
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names, is_number, listing, require_name
 from replicate.expressions.compiled import Expression, require_expression
 from replicate.statistics.notes import Note
@@ -84,6 +85,7 @@ class Statistic(ABC):
         """The texts for the columns `statistic` and `variable` of a result."""
         return repr(self), None
 
+    @entry_point
     def where(self, condition: Expression) -> "Statistic":
         """The statistic on the rows that meet a condition.
 
@@ -101,6 +103,7 @@ class Statistic(ABC):
 
         return Restricted(self, Condition.of(condition))
 
+    @entry_point
     def alias(self, name: str) -> "Statistic":
         """The statistic under another name in the `statistic` column.
 
@@ -121,6 +124,7 @@ class Statistic(ABC):
 
         return Aliased(self, name)
 
+    @entry_point
     def standardize(self, over: str, standard: Mapping[Any, float]) -> "Statistic":
         """A mean, ratio or proportion as it would be if the levels of `over` had the shares of a standard population.
 

@@ -11,6 +11,7 @@ import polars as pl
 
 from replicate import limits
 from replicate.columns.levels import level_text
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number
 from replicate.statistics.base import Columns, Statistic, for_each
 from replicate.statistics.levels import ScopeVariables
@@ -56,6 +57,7 @@ class Cumulative(Proportion):
         return self.with_interval(outcome, extent, scope.level)
 
 
+@entry_point
 def cdf(x: Columns, at: float | Sequence[float]) -> Statistic:
     """The share of the population at or below each of some values, with a logit interval.
 

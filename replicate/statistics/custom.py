@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Floats
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names
 from replicate.statistics.base import Statistic
 from replicate.statistics.descriptive import Descriptive
@@ -51,6 +52,7 @@ class Custom(Descriptive):
         return Outcome(Quantity(method, answer.full, deviations, None), answer.names, notes)
 
 
+@entry_point
 def custom(function: RowFunction, *, columns: str | Sequence[str] | None = None) -> Statistic:
     """A statistic that your own function computes. It runs by replication only.
 

@@ -12,6 +12,7 @@ import polars as pl
 from replicate import limits
 from replicate.arrays import Floats
 from replicate.columns.levels import level_text
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number
 from replicate.statistics.base import Columns, Statistic, for_each
 from replicate.statistics.descriptive import no_result
@@ -91,6 +92,7 @@ def _bins(given: object) -> int | tuple[float, ...]:
     return tuple(map(float, edges))
 
 
+@entry_point
 def histogram(x: Columns, bins: int | Sequence[float] = 20) -> Statistic:
     """The share of the population in each bin of a column. The result's `plot` draws the weighted histogram.
 
@@ -111,6 +113,7 @@ def histogram(x: Columns, bins: int | Sequence[float] = 20) -> Statistic:
     return for_each("histogram", x, lambda name: Histogram("histogram", (name,), "logit", chosen))
 
 
+@entry_point
 def box_plot(x: Columns) -> Statistic:
     """The quantiles of a weighted box plot, which the result's `plot` draws.
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from replicate.entry import entry_point
 from replicate.statistics.base import Columns, Statistic, for_each
 from replicate.statistics.descriptive import Descriptive
 from replicate.statistics.notes import Note
@@ -26,6 +27,7 @@ class Gini(Descriptive):
         return Outcome(coefficient, notes=[Note(not_positive, "undefined: the total is not positive", True)])
 
 
+@entry_point
 def gini(x: Columns) -> Statistic:
     """The Gini coefficient: the mean absolute difference between two members, over twice the mean.
 

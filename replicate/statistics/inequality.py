@@ -7,6 +7,7 @@ import numpy as np
 
 from replicate.arrays import Integers
 from replicate.columns.levels import level_text
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, counted, is_number
 from replicate.statistics.base import Columns, Statistic, for_each
 from replicate.statistics.cuts import per_group
@@ -101,6 +102,7 @@ class Atkinson(Entropy):
         return 1 - geometric / mean
 
 
+@entry_point
 def generalized_entropy(x: Columns, alpha: float) -> Statistic:
     """The generalized entropy index of inequality.
 
@@ -125,6 +127,7 @@ def generalized_entropy(x: Columns, alpha: float) -> Statistic:
     return for_each("generalized_entropy", x, lambda name: Entropy("generalized_entropy", (name,), float(alpha)))
 
 
+@entry_point
 def atkinson(x: Columns, aversion: float) -> Statistic:
     """Atkinson's index: 1 less the power mean of order 1 - `aversion` over the mean.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from replicate.arrays import Floats
 from replicate.columns.levels import level_text
+from replicate.entry import entry_point
 from replicate.statistics.base import Columns, Statistic, for_each
 from replicate.statistics.cumulative import as_points
 from replicate.statistics.cuts import (
@@ -117,6 +118,7 @@ class Lorenz(Descriptive):
         return Outcome(value, list(map(level_text, self.at)), notes, settings=settings, shape="lorenz")
 
 
+@entry_point
 def share_ratio(x: Columns) -> Statistic:
     """The quintile share ratio, S80/S20: the total above the 0.8 quantile over that at or below the 0.2 quantile.
 
@@ -134,6 +136,7 @@ def share_ratio(x: Columns) -> Statistic:
     return for_each("share_ratio", x, lambda name: ShareRatio("share_ratio", (name,)))
 
 
+@entry_point
 def lorenz(x: Columns, at: float | Sequence[float] = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)) -> Statistic:
     """The share of the total that the lowest part of the population holds. The result's `plot` draws the curve.
 

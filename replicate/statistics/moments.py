@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from replicate.entry import entry_point
 from replicate.errors import require_name
 from replicate.statistics.base import Columns, Statistic, for_each
 from replicate.statistics.descriptive import Descriptive
@@ -109,6 +110,7 @@ class Correlation(_Centred):
         return Outcome(value.undefined(constant), notes=[Note(constant, "undefined: a variable is constant", True)])
 
 
+@entry_point
 def count() -> Statistic:
     """The size of the population: the sum of the weights.
 
@@ -123,6 +125,7 @@ def count() -> Statistic:
     return Total("count", ())
 
 
+@entry_point
 def total(x: Columns) -> Statistic:
     """The population total of a column.
 
@@ -139,6 +142,7 @@ def total(x: Columns) -> Statistic:
     return for_each("total", x, lambda name: Total("total", (name,)))
 
 
+@entry_point
 def mean(x: Columns) -> Statistic:
     """The population mean of a column.
 
@@ -156,6 +160,7 @@ def mean(x: Columns) -> Statistic:
     return for_each("mean", x, lambda name: Ratio("mean", (name,)))
 
 
+@entry_point
 def ratio(y: Columns, x: str) -> Statistic:
     """The total of `y` over the total of `x`, on the rows that have both.
 
@@ -174,6 +179,7 @@ def ratio(y: Columns, x: str) -> Statistic:
     return for_each("ratio", y, lambda name: Ratio("ratio", (name, require_name("ratio", x))))
 
 
+@entry_point
 def variance(x: Columns) -> Statistic:
     """The variance of a column in the population, with the factor n / (n - 1).
 
@@ -190,6 +196,7 @@ def variance(x: Columns) -> Statistic:
     return for_each("variance", x, lambda name: Variance("variance", (name,)))
 
 
+@entry_point
 def sd(x: Columns) -> Statistic:
     """The standard deviation of a column in the population: the root of its `variance`.
 
@@ -207,6 +214,7 @@ def sd(x: Columns) -> Statistic:
     return for_each("sd", x, lambda name: StandardDeviation("sd", (name,)))
 
 
+@entry_point
 def correlation(x: str, y: str) -> Statistic:
     """Pearson's correlation of two columns, on the rows that have both.
 

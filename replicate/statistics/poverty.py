@@ -9,6 +9,7 @@ import numpy as np
 from replicate.arrays import Floats
 from replicate.columns.levels import level_text
 from replicate.display.text import Sentence
+from replicate.entry import entry_point
 from replicate.errors import NotPushed, ReplicateError, is_number
 from replicate.statistics.base import Columns, Statistic, for_each
 from replicate.statistics.cumulative import comparable
@@ -187,6 +188,7 @@ class RelativePoverty(Poverty):
         return Outcome(measure.undefined(np.isnan(lines)), notes=notes, basis=at_fixed_line)
 
 
+@entry_point
 def poverty(x: Columns, line: float | None = None, of_median: float | None = None, power: float = 0) -> Statistic:
     """The poverty rate, gap or severity: the mean of ((line - x) / line) ** power, with 0 above the line.
 

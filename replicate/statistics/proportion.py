@@ -8,6 +8,7 @@ import numpy as np
 from replicate import limits
 from replicate.columns.levels import level_texts
 from replicate.display.text import Sentence
+from replicate.entry import entry_point
 from replicate.errors import require_choice
 from replicate.options import ProportionInterval
 from replicate.statistics.base import Columns, Statistic, for_each
@@ -59,6 +60,7 @@ class Proportion(Descriptive):
         return replace(outcome, value=value, notes=[note, *outcome.notes], bounds=bounds, share_interval=self.interval)
 
 
+@entry_point
 def proportion(x: Columns, interval: ProportionInterval = "logit") -> Statistic:
     """The share of the population at each level of a column.
 

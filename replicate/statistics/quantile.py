@@ -15,6 +15,7 @@ from replicate.columns.levels import level_text
 from replicate.design.supplied import JACKKNIVES
 from replicate.display.dates import Calendar
 from replicate.display.text import Sentence
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number, require_choice, require_name, warn
 from replicate.options import QuantileInterval, QuantileRule
 from replicate.statistics.base import Columns, Statistic, for_each
@@ -168,6 +169,7 @@ def _quantile(
     return kind(name, (require_name(name, x),), tuple(map(float, given)), interval, rule)
 
 
+@entry_point
 def quantile(
     x: Columns, p: float | Sequence[float], interval: QuantileInterval = "woodruff", rule: QuantileRule = "math"
 ) -> Statistic:
@@ -194,6 +196,7 @@ def quantile(
     return for_each("quantile", x, lambda name: _quantile(Quantile, "quantile", name, p, interval, rule))
 
 
+@entry_point
 def median(x: Columns, interval: QuantileInterval = "woodruff", rule: QuantileRule = "math") -> Statistic:
     """The quantile at one half.
 

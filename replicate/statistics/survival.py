@@ -15,6 +15,7 @@ from replicate.columns.keys import Keys
 from replicate.columns.levels import level_text
 from replicate.display.text import Sentence
 from replicate.engines.local.life_table import AtPlace, LifeTable, Lifetimes, are_new, just_after
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number
 from replicate.statistics.base import Statistic
 from replicate.statistics.descriptive import Descriptive, no_result
@@ -246,6 +247,7 @@ def _rising(given: object) -> tuple[float, ...]:
     return tuple(sorted(set(map(float, values)))) if is_sound else ()
 
 
+@entry_point
 def kaplan_meier(
     time: str, *, event: str, at: float | Sequence[float] | None = None, entry: str | None = None
 ) -> KaplanMeier:

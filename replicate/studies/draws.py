@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import polars as pl
 
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError
 from replicate.survey.survey import Survey
 
@@ -22,6 +23,7 @@ class Draw(ABC):
     def __call__(self, rng: np.random.Generator) -> Survey:
         return self._declare(self.frame(rng))
 
+    @entry_point
     def frame(self, rng: np.random.Generator) -> pl.DataFrame:
         """The rows of one sample, to declare in another way.
 

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Integers, Runs
+from replicate.entry import entry_point
 from replicate.errors import (
     ReplicateError,
     counted,
@@ -136,6 +137,7 @@ class Finite(Draw):
         return Survey(self._frame)
 
 
+@entry_point
 def stratified(population: Any, *, strata: str | None, n: Sizes, replace: bool = False, fpc: bool = True) -> Draw:
     """Draw rows at random from each stratum of a population.
 
@@ -157,6 +159,7 @@ def stratified(population: Any, *, strata: str | None, n: Sizes, replace: bool =
     return Finite(population, strata, None, n, None, replace, fpc)
 
 
+@entry_point
 def clustered(
     population: Any, *, psu: str, n: Sizes, strata: str | None = None, replace: bool = False, fpc: bool = True
 ) -> Draw:
@@ -181,6 +184,7 @@ def clustered(
     return Finite(population, strata, require_name("psu", psu), n, None, replace, fpc)
 
 
+@entry_point
 def two_stage(
     population: Any, *, psu: str, n: Sizes, m: int, strata: str | None = None, replace: bool = False, fpc: bool = True
 ) -> Draw:

@@ -11,6 +11,7 @@ import numpy as np
 
 from replicate import limits
 from replicate.display.text import Caption, Sentence
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_level, require_flag, require_whole_number, warn
 from replicate.expressions.compiled import Expression
 from replicate.generators.base import Generator
@@ -125,6 +126,7 @@ def _caveats(runs: list[Run]) -> list[str]:
     return [*found[:_WARNINGS_SHOWN], f"The runs gave {more:,} more kinds of warning."] if more > 0 else found
 
 
+@entry_point
 def simulate(
     draw: Callable[[np.random.Generator], Survey],
     subject: Subject | Mapping[str, Subject],

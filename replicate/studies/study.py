@@ -8,6 +8,7 @@ import polars as pl
 
 from replicate.display import plots
 from replicate.display.text import Caption, TextLayout
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError
 from replicate.results.base import ROWS_SHOWN, Result
 from replicate.studies.records import MEASURES
@@ -59,6 +60,7 @@ class Study(Result):
         names = [name for name in ("coverage", *MEASURES) if name in self._frame.columns]
         return {name: partial(plots.measure, self._frame, name) for name in names}
 
+    @entry_point
     def joint(self) -> "Study":
         """How often all the intervals of a result covered at once, for each analysis and method.
 
@@ -78,6 +80,7 @@ class Study(Result):
         caption = replace(self._caption, title=f"All intervals at once. {self._caption.title}")
         return Study(self._tally.joint(), caption, self._tally)
 
+    @entry_point
     def runs(self) -> pl.DataFrame:
         """The results of every run: estimates and intervals, or test statistics and p-values.
 

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from replicate.arrays import Floats, Integers
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number, require_whole_number
 from replicate.studies.draws import Draw
 from replicate.survey.survey import Survey
@@ -78,6 +79,7 @@ def _as_probabilities(given: Any) -> Floats:
     return values
 
 
+@entry_point
 def dirichlet_mixture(
     probabilities: Any,
     *,
@@ -174,6 +176,7 @@ class MorelScheme(Draw):
         return Survey(rows, psu="cluster")
 
 
+@entry_point
 def morel_scheme(scheme: int, *, clusters: int, correlation: float = 0) -> MorelScheme:
     """Clusters from a multinomial logit model, by a scheme of Morel (1989) and with his parameters.
 

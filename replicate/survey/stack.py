@@ -21,13 +21,13 @@ from replicate.design.supplied import SuppliedReplicates, common_method
 from replicate.design.units import Units, distinct_keys
 from replicate.design.unused_weights import warn_of_unused_weights
 from replicate.design.weights import as_declared
+from replicate.entry import entry_point
 from replicate.errors import NotPushed, ReplicateError, is_number, listing, warn
 from replicate.generators.base import require_few_replicates
 from replicate.generators.jackknife import jackknife
 from replicate.io.plan import unused_name
 from replicate.io.source import Source, closing_reads
 from replicate.io.stacked import StackedSource
-from replicate.survey.entry import entry_point
 from replicate.survey.sample_rows import Additions, SampleRows
 from replicate.survey.samples import Sampler
 from replicate.survey.setup import UNASKED_REPLICATES, Setup

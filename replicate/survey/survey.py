@@ -14,6 +14,7 @@ import polars as pl
 from replicate.arrays import Floats
 from replicate.columns.names import resolve_names
 from replicate.design.declaration import Declaration
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_flag, require_choice
 from replicate.expressions.bands import Bands
 from replicate.expressions.compiled import Expression, require_expression
@@ -43,7 +44,6 @@ from replicate.statistics.base import Statistic
 from replicate.survey.call import Call, require_hypothesis
 from replicate.survey.columns import derive, labelled, with_samples_kept
 from replicate.survey.declaration import declare
-from replicate.survey.entry import entry_point
 from replicate.survey.joins import join, join_replicates
 from replicate.survey.runner import Runner
 from replicate.survey.samples import Sample, Sampler, generate, require_design, require_generator

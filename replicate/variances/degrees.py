@@ -10,6 +10,7 @@ from replicate.arrays import Flags, Floats, Integers, Runs, count_by, sum_by
 from replicate.columns.keys import require_unchanged
 from replicate.design.declaration import Declaration
 from replicate.design.units import Units
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError
 from replicate.totals.requests import Cells, Presence
 from replicate.variances.independent import Membership
@@ -153,6 +154,7 @@ def whole_df(declaration: Declaration, replicates: int | None, units: Units | No
     return float(membership.df(np.ones((size, 1), dtype=bool), counted)[0])
 
 
+@entry_point
 def effective_df(
     sizes: Sequence[int] | Floats,
     weights: Sequence[float] | Floats | None = None,

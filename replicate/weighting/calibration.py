@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_flag, as_names, is_number, require_name
 from replicate.options import DistanceName
 from replicate.results.estimates import Estimates
@@ -187,6 +188,7 @@ def _calibration(name: str, controls: Any, shares: bool | None, distance: Distan
     return Calibration(name, reconciled, tuple(totals), are_shares, distance, unsettled)
 
 
+@entry_point
 def poststratify(x: str | Sequence[str], controls: Any, *, shares: bool | None = None) -> Step:
     """Scale the weights in each level of a column, or of several together, to a known total.
 
@@ -210,6 +212,7 @@ def poststratify(x: str | Sequence[str], controls: Any, *, shares: bool | None =
     return _calibration("poststratify", {as_names("x", x): controls}, shares, Distance("raking"))
 
 
+@entry_point
 def rake(
     margins: Any,
     *,
@@ -237,6 +240,7 @@ def rake(
     return _calibration("rake", margins, shares, Distance("raking"))._restricted(equal_within, cap)
 
 
+@entry_point
 def calibrate(
     controls: Any,
     distance: DistanceName = "linear",

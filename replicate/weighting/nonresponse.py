@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names, require_name
 from replicate.totals.terms import ONE
 from replicate.weighting.base import (
@@ -66,6 +67,7 @@ class Nonresponse(Step):
         )
 
 
+@entry_point
 def nonresponse(responded: str, within: str | Sequence[str] | None = None, *, model: str | None = None) -> Step:
     """Give the weight of each class's nonrespondents to its respondents.
 

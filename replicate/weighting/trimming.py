@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from replicate.arrays import Floats
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, as_names, is_number, require_flag
 from replicate.totals.requests import Products
 from replicate.totals.terms import ONE, Predictor, Term, apply
@@ -92,6 +93,7 @@ class Trim(Step):
         )
 
 
+@entry_point
 def trim(
     upper: float | None = None,
     lower: float | None = None,

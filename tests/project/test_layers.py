@@ -36,7 +36,7 @@ LAYERS = [
     {"expressions"},
     {"io"},
     {"columns"},
-    {"errors", "arrays", "limits", "options", "progress", "version"},
+    {"errors", "entry", "arrays", "limits", "options", "progress", "version"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 HEAVY = {"scipy", "numba", "duckdb", "sqlglot", "pandas", "pyarrow", "rich", "cyclopts", "formulaic", "matplotlib"}

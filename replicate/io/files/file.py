@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import get_args
 
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, is_number, require_choice, require_whole_number
 from replicate.io.files.fields import Codebook, codebook_of_mapping
 from replicate.options import DecimalMark, FileFormat
@@ -76,6 +77,7 @@ def _layout(given: object) -> str | Codebook:
     return os.path.expanduser(given)
 
 
+@entry_point
 def file(
     path: str | os.PathLike[str],
     *,
