@@ -45,6 +45,7 @@ class Sunter:
     Sunter: 2 of 4 units, variant 2
     """
 
+    @entry_point
     def __init__(self, sizes: ArrayLike, n: int, variant: int = 2, order: ArrayLike | None = None) -> None:
         self._sizes = _read_sizes(sizes)
         require_whole_number("n", n, 1)

@@ -16,6 +16,7 @@ import polars as pl
 
 from replicate.columns.levels import as_named, level_text, level_texts
 from replicate.display.text import Sentence
+from replicate.entry import entry_point
 from replicate.errors import ReplicateError, counted, is_number, listing, require_name
 from replicate.statistics.base import Statistic
 from replicate.statistics.notes import Note, NoteKind
@@ -145,8 +146,8 @@ class Descriptive(Statistic):
     def reads_every_column(self) -> bool:
         return False
 
+    @entry_point
     def standardize(self, over: str, standard: Mapping[Any, float]) -> Statistic:
-
         return Standardized.of(self, over, standard) if self.is_average else super().standardize(over, standard)
 
     def __repr__(self) -> str:
