@@ -29,6 +29,7 @@ ONLY_IN_PYTHON = [
     ("models/user_equations.py", ""),
     ("reports/", "takes a Survey first"),
     ("results/base.py", "to_pandas needs"),
+    ("results/estimates.py", "belongs to the model"),
     ("survey/stack.py", "Declare it with rp.Survey"),
     ("survey/survey.py", "write takes a path"),
     ("variances/degrees.py", "effective_df takes"),
