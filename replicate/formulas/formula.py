@@ -152,7 +152,7 @@ def _expanded(text: str, way_out: str) -> "tuple[Any, dict[str, Factor]]":
         is_told = isinstance(error, formulaic.errors.FormulaicError | ValueError)
         reason = first_line(error) if is_told else "an operator has no terms to work on"
         reason = re.sub(r"\bf[0-9]+\b", lambda name: factors[name[0]].text if name[0] in factors else name[0], reason)
-        raise ReplicateError(f"Cannot read the formula {shortened(text)}: {reason[:300]}. {way_out}") from error
+        raise ReplicateError(f"Cannot read the formula {shortened(text)}: {reason[:300]}. {way_out}") from None
 
 
 @lru_cache(maxsize=256)
