@@ -1,6 +1,8 @@
 """Array types, and sums over runs of equal keys."""
 
+import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -147,7 +149,31 @@ def _blas_pools(with_scipy: bool) -> Any:
     return ThreadpoolController()
 
 
+class _BlasLimit:
+    """The limit holds for the whole process, so contexts that overlap share it, and the last to end lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limits = threading.Lock(), 0, dict[bool, Any]()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if (with_scipy := "scipy.linalg" in sys.modules) not in self._limits:
+                self._limits[with_scipy] = _blas_pools(with_scipy).limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            while self._limits and not self._users:
+                self._limits.popitem()[1].restore_original_limits()
+
+
+@cache
+def _blas_limit(process: int) -> _BlasLimit:
+    """A forked child needs its own, since another thread may have held the lock."""
+    return _BlasLimit()
+
+
 def one_blas_thread() -> AbstractContextManager[object]:
     """A context in which matrix products start no threads of their own."""
-    limit: AbstractContextManager[object] = _blas_pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
-    return limit
+    return _blas_limit(os.getpid())
