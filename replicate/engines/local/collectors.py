@@ -20,7 +20,14 @@ from replicate.totals.requests import Coverage, Levels, Presence, Reduction, Req
 from replicate.totals.terms import ONE, WEIGHTLESS, Coded, HasValue, Term
 
 Answers = dict[Request[Any], Any]
-_FEWEST_TERMS = 5  # With fewer, the loops that read each weight where it lies are faster.
+
+
+def _fewest_terms(codes: int) -> int:
+    """With fewer terms, the loops that read each weight where it lies are faster than the interpreter.
+
+    That takes the rows in the order of their codes, and with more codes it must gather them from further apart.
+    """
+    return min(5 + codes // 40, 32)
 
 
 class Collector(Protocol):
@@ -101,7 +108,7 @@ class _UnderReplicates:
         self._plain = SuppliedTotals(weights, range(weights.count), len(summed), size)
         self._crossed: ReplicateTotals | None = None
         has_room = size * len(summed) * weights.count <= limits.BLOCK // 2 and can_cross(weights)
-        self._suits = has_room and (len(summed) >= _FEWEST_TERMS or self._plain.computes_weights)
+        self._suits = has_room and (len(summed) >= _fewest_terms(size) or self._plain.computes_weights)
 
     def add(self, batch: Batch, program: Program, codes: Integers | None) -> None:
         weights, count = self._weights, len(self._summed)

@@ -15,7 +15,7 @@ from replicate.engines.local import accumulator
 from replicate.engines.local.accumulator import aligned_zeros, in_threads, read_only
 from replicate.engines.local.assembler import GROUP, LANE, Assembly, Crossing, Leaf
 from replicate.engines.local.instructions import COLUMN_TYPES
-from replicate.engines.local.rows import Batch, LocalTerm
+from replicate.engines.local.rows import Batch, LocalRows, LocalTerm
 from replicate.engines.local.weights import ReplicateWeights
 from replicate.generators.base import GeneratedReplicates
 from replicate.totals import terms
@@ -27,6 +27,7 @@ _RUN = 14  # rows of one code that sorting aims at
 _WORK = 4e9  # multiplications, after which a thread comes back to see whether it was interrupted
 _ROWS_PER_SHARE = 8192
 _SMALL = 200_000  # totals
+_FEW_CODES, _ROWS_PER_CODE = 20_000, 8
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,11 @@ class CrossTotals:
         return totals if self._earlier is None else totals + self._earlier
 
 
+def _are_few(codes: int, rows: LocalRows) -> bool:
+    """The interpreter copies a table by code several times. With nearly a code for each row, that gains no time."""
+    return codes <= max(_FEW_CODES, rows.at_least // _ROWS_PER_CODE)
+
+
 class OwnTotals:
     """The totals of terms under the main weight, by code. `per_term` is the work that one takes in a row."""
 
@@ -161,7 +167,8 @@ class OwnTotals:
 
     def repays(self, batch: Batch) -> bool:
         has_room = self._size * (len(self._summed) + LANES) <= limits.BLOCK // 2
-        return has_room and batch.rows.at_least * self._work >= accumulator.COMPILED_FROM
+        is_large = batch.rows.at_least * self._work >= accumulator.COMPILED_FROM
+        return has_room and is_large and _are_few(self._size, batch.rows)
 
     def add(self, batch: Batch, codes: Integers) -> None:
         self._totals = self._totals or CrossTotals(Crossing([(WEIGHT, LANE)], self._summed), self._size)
@@ -174,8 +181,9 @@ class OwnTotals:
 
 def can_cross(weights: ReplicateWeights) -> bool:
     """Whether the replicates' weights follow from columns, or from a table of factors that can be held."""
-    base = weights.base
-    return not isinstance(base, GeneratedReplicates) or base.carriers * weights.count <= limits.BLOCK // 2
+    if not isinstance(base := weights.base, GeneratedReplicates):
+        return True
+    return base.carriers * weights.count <= limits.BLOCK // 2 and _are_few(base.carriers, weights.rows)
 
 
 def _slab(weights: ReplicateWeights, replicates: Integers, *, with_main: bool) -> tuple[Sequence[Term] | int, Term]:

@@ -147,3 +147,28 @@ def test_weights_that_do_not_vary_give_no_variance_and_a_fault_is_noticed(compil
     still[5, 2] = np.nan
     with pytest.raises(rp.ReplicateError, match="'r3'"):
         call(where="id <> 5")
+
+
+def test_nearly_a_code_for_each_row_is_left_to_the_plain_loops(monkeypatch):
+    """There the interpreter took up to three times the time, or four times the memory."""
+    used, add = [], cross_totals.CrossTotals.add
+    monkeypatch.setattr(accumulator, "COMPILED_FROM", 0)
+    monkeypatch.setattr(cross_totals, "_FEW_CODES", 100)
+    monkeypatch.setattr(cross_totals.CrossTotals, "add", lambda *given: used.append(add(*given)))
+
+    def is_interpreted(survey, statistic, **options):
+        used.clear()
+        survey.estimate(statistic, **options)
+        return bool(used)
+
+    means, supplied = rp.mean(ITEMS), survey_of("weights", None)
+    assert [is_interpreted(supplied, means, by=by) for by in ("group", "id")] == [True, False]
+    by_psu, by_row = rp.Survey(DATA, **DESIGN), rp.Survey(DATA, weight="w")
+    assert [is_interpreted(each, means) for each in (by_psu, by_row)] == [True, False]
+    slabs = []
+    monkeypatch.setattr(
+        cross_totals, "_slab", lambda *given, slab=cross_totals._slab, **named: slabs.append(1) or slab(*given, **named)
+    )
+    for survey, has_slabs in (by_row, False), (by_psu, True):
+        replicated(survey, rp.bootstrap(16, seed=1)).estimate(rp.glm("high ~ x", "binomial"))
+        assert bool(slabs) == has_slabs
