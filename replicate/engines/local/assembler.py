@@ -133,6 +133,10 @@ class _Graph:
             Code.LOOK_UP if table.ndim == 1 else Code.LOOK_UP_LANES, (self.in_register(codes),), table, table.ndim > 1
         )
 
+    def _row_of(self, by_group: Floats) -> _Value:
+        """A table with one row serves all the groups, as it does in numpy."""
+        return self.constant(0.0) if len(by_group) == 1 else self.of(GROUP)
+
     def _leaf(self, term: Term) -> _Value:
         leaf = self._leaves[term]
         if leaf.dtype is None:
@@ -159,9 +163,9 @@ class _Graph:
             case terms.Lookup(level, table):
                 return self._look_up(self.of(level), table.values)
             case terms.PerGroup():
-                return self._look_up(self.of(GROUP), term.values)
+                return self._look_up(self._row_of(term.values), term.values)
             case terms.Combination(features, coefficients):
-                values = (self.of(GROUP), *(self.in_register(self.of(each)) for each in features))
+                values = (self._row_of(coefficients.values), *(self.in_register(self.of(each)) for each in features))
                 return _Value(Code.COMBINE, values, np.pad(coefficients.values, ((0, 1), (0, 0))))
             case terms.PerReplicate(level, table):
                 return self._look_up(self.of(terms.ZERO if level is None else level), table[crossing.replicates].T)

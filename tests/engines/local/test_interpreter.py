@@ -9,6 +9,7 @@ import pytest
 from support import DESIGN, as_engine, assert_same, column, quiet, replicated, sample, weight_matrix, with_columns_of
 
 import replicate as rp
+from replicate.arrays import Packed
 from replicate.engines.local import accumulator, cross_totals
 from replicate.engines.local.assembler import LANE, Crossing
 from replicate.engines.local.rows import LocalRows
@@ -172,3 +173,14 @@ def test_nearly_a_code_for_each_row_is_left_to_the_plain_loops(monkeypatch):
     for survey, has_slabs in (by_row, False), (by_psu, True):
         replicated(survey, rp.bootstrap(16, seed=1)).estimate(rp.glm("high ~ x", "binomial"))
         assert bool(slabs) == has_slabs
+
+
+def test_one_set_of_numbers_serves_all_the_groups():
+    """numpy spreads it over the rows. Indexed by group, it would be read past its end."""
+    x = terms.Number("x")
+    lanes = [terms.PerGroup.of(np.array([2.0])) * x, terms.Combination((x, terms.ONE), Packed.of(np.array([[3.0, 1]])))]
+    (batch,) = LocalRows(source.FrameSource(DATA), None, None, ["group"], None).batches(lanes)
+    totals = cross_totals.OwnTotals(lanes, 3)
+    totals.add(batch, batch.group)
+    expected = DATA.group_by("group").agg(a=2 * pl.sum("x"), b=3 * pl.sum("x") + pl.len()).sort("group")
+    np.testing.assert_allclose(totals.result().T, expected.drop("group").to_numpy(), rtol=1e-12)
