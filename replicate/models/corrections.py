@@ -38,7 +38,7 @@ def model_covariance(fit: Fit, extent: Extent) -> Floats:
 
 
 def morel(value: Quantity, fit: Fit, scope: Scope, extent: Extent) -> Quantity:
-    """His (2.13) and (2.14), for a value that has Fuller's factor and is in the conditioned parameters."""
+    """Add Morel's share of the model's covariance to a value that has Fuller's factor, in conditioned parameters."""
     covariance, simple = np.array(list(value.method.covariances(value.deviations))), model_covariance(fit, extent)
     count = fit.root.basis.rank
     clusters = extent.psus if scope.degrees.cells is not None else extent.df + 1

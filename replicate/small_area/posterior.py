@@ -91,7 +91,7 @@ def pick(values: Floats, places: Integers) -> Floats:
 
 @dataclass(frozen=True)
 class Information:
-    """The information matrix of MacGibbon and Tomberlin (3.8) to (3.13), factored."""
+    """The information matrix of the fixed and random effects (MacGibbon and Tomberlin), factored."""
 
     nesting: Nesting
     area: Level
@@ -163,7 +163,7 @@ class Observations:
     nesting: Nesting
 
     def posterior(self, variances: Variances, start: Parameters | None = None) -> Posterior:
-        """Newton's method on (3.5) to (3.7), with the step halved until the posterior rises."""
+        """Newton's method for the posterior's mode, with the step halved until the posterior rises."""
         nesting, signs = self.nesting, np.where(self.outcome, 1.0, -1.0)
         start = start or Parameters(np.zeros(self.basis.shape[1]), np.zeros(nesting.areas), np.zeros(nesting.units))
         # An effect of variance 0 starts at 0 and takes no steps, so its prior can be left out.

@@ -34,7 +34,7 @@ def synthetic(posterior: Posterior, population: Population) -> Floats:
 
 
 def modelled(posterior: Posterior, population: Population) -> tuple[Floats, Floats]:
-    """The estimates of MacGibbon and Tomberlin (3.14), and their standard errors by (3.18)."""
+    """MacGibbon and Tomberlin's estimates for the areas, and their standard errors."""
     nesting, information = population.nesting, posterior.information
     logits = population.logits(posterior.mode)
     chances = expit(logits)

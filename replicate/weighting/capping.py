@@ -5,10 +5,11 @@ As in trimming, the cap holds for a replicate's weights before the replicate's o
 
 import numpy as np
 
+from replicate.errors import ReplicateError
 from replicate.totals.terms import Predictor, Term, apply
 from replicate.weighting.base import Parameter, Solution
 from replicate.weighting.controls import Targets
-from replicate.weighting.solver import Calibrating, Distance
+from replicate.weighting.solver import MET, Calibrating, Distance
 
 _NOTE = "linearization of capped raking is approximate: it takes the set of capped rows as fixed"
 
@@ -32,8 +33,20 @@ class CappedRaking(Calibrating):
     def _likely_cause(self) -> str:
         return "The cap may be too low: raise it, or merge levels."
 
+    def _require_enough_rows(self) -> None:
+        """Newton's method would take hundreds of passes to give up on a level whose rows cannot carry its control."""
+        targets = self._targets
+        rows, wanted = targets.margins_of(targets.cells.rows()[None] * 1.0)[0], targets.values[0, : targets.levels]
+        for control in np.flatnonzero(wanted > self._cap * rows * (1 + MET))[:1].tolist():
+            name, text = targets.names(control)
+            raise ReplicateError(
+                f"{self._label} cannot meet its controls: the margin {name!r} needs a mean weight of "
+                f"{wanted[control] / rows[control]:.4g} for {text}. {self._likely_cause()}"
+            )
+
     def solve(self) -> Solution:
         targets, level = self._targets, self._targets.cells.level
+        self._require_enough_rows()
         intercepts = self._coefficients(self._fit_by_newton())[:, :, 0]
         kept = np.ones_like(intercepts) * ~targets.emptied
 

@@ -196,6 +196,7 @@ REFUSED = {
         rp.Survey(DATA, weight="w").with_replicates(rp.bootstrap(5)).adjust(*CASES["households"][0])
     ),
     "cap may be too low": lambda: SURVEY.adjust(rp.rake(MARGINS, cap=9)),
+    "needs a mean weight of": lambda: SURVEY.adjust(rp.rake(MARGINS, cap=0.5)),
     "positive number": lambda: rp.rake(MARGINS, cap=0),
     "not both": lambda: rp.nonresponse("r", "a", model="x"),
     "no chance": lambda: SURVEY.with_columns(s="r = 1 AND a <> 'p'").adjust(rp.nonresponse("s", model="a + x")),

@@ -18,7 +18,7 @@ from replicate.totals import terms
 from replicate.totals.program import Program
 
 # The first of these tests compiles the interpreter, so one worker takes them all.
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("interpreter")]
+pytestmark = pytest.mark.xdist_group("interpreter")
 
 DATA = sample(rows=(40, 60)).with_columns(
     *(pl.when(pl.col("id") % (7 + item) > 0).then(pl.col("id") % (3 + item)).alias(f"item{item}") for item in range(5)),
@@ -105,12 +105,14 @@ def survey_of(kind, folder):
 
 @pytest.mark.parametrize(("by", "where"), [(None, None), ("group", "x > 3")])
 @pytest.mark.parametrize("kind", ["linearized", "weights", "factors", "file", "jackknife", "bootstrap"])
+@pytest.mark.slow
 def test_statistics_and_models_are_the_same(compiled, tmp_path, kind, by, where):
     call = partial(survey_of(kind, tmp_path).estimate, *STATISTICS, *MODELS, by=by, where=where)
     assert_same(compiled(call), call(), 1e-7)
 
 
 @pytest.mark.parametrize("kind", ["linearized", "weights", "factors", "jackknife"])
+@pytest.mark.slow
 def test_adjusted_weights_are_the_same(compiled, tmp_path, kind):
     size, total = DATA["w"].sum(), DATA["w"].dot(DATA["x"])
     steps = rp.calibrate({"kind": {1: 0.55 * size, 2: 0.45 * size}, "x": 1.02 * total}, "raking"), rp.trim(upper=150)
