@@ -1,5 +1,6 @@
 """Columns as numbers, and the refusals that name the rows at fault."""
 
+import sys
 from collections.abc import Callable, Iterable
 from typing import NoReturn
 
@@ -12,6 +13,7 @@ from replicate.columns.spelling import MISSING_MARKS
 from replicate.errors import ReplicateError
 
 _NATIVE = {pl.Int16, pl.Int32, pl.Int64, pl.Float32, pl.Float64}
+_MANY = 20_000  # rows
 
 
 class NotNumbers(Exception):
@@ -50,6 +52,16 @@ def as_numbers(column: pl.Series) -> Numbers:
         )
     # Left to itself, to_numpy fills the nulls one by one, which takes five times as long.
     return column.alias("numbers").cast(pl.Float64).fill_null(np.nan).to_numpy()
+
+
+def not_null(column: pl.Series) -> Flags:
+    """Mark the values that are present. numpy unpacks Arrow's bits ten times as fast as Polars does."""
+    flags = column.alias("flags").is_not_null()
+    if len(column) < _MANY or "pyarrow" not in sys.modules:
+        return flags.to_numpy()
+    array = flags.rechunk().to_arrow()
+    bits = np.unpackbits(np.frombuffer(array.buffers()[1], np.uint8), bitorder="little")
+    return bits[array.offset : array.offset + len(array)].view(np.bool_)
 
 
 def under_nulls(column: pl.Series) -> Numbers:

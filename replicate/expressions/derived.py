@@ -64,6 +64,14 @@ class _Wrapper(Source):
         return self.base._read(self._below(plan)) if self.frame is None else FrameSource(self.frame)._read(plan)
 
 
+def _with_columns(frame: pl.DataFrame, derivations: Sequence[Computed], added: Sequence[str]) -> pl.DataFrame:
+    """A new name for a column, as each plausible value has, needs no query."""
+    only = derivations[0] if len(derivations) == 1 else {}
+    if all(name in only and only[name].meta.is_column() for name in added) and set(added).isdisjoint(frame.columns):
+        return frame.hstack([frame.get_column(only[name].meta.output_name()).alias(name) for name in added])
+    return frame.with_columns(Plan(added, derivations).apply(frame.lazy()).collect())
+
+
 class DerivedSource(_Wrapper):
     """Computed once if the rows are in memory, else on each read. Of the derived columns, only `added` are shown."""
 
@@ -75,7 +83,7 @@ class DerivedSource(_Wrapper):
         self._count_written_out()
         with explaining(f"compute {listing(added)}"):
             if base.frame is not None:
-                self.frame = base.frame.with_columns(Plan(added, derivations).apply(base.frame.lazy()).collect())
+                self.frame = _with_columns(base.frame, derivations, added)
         kinds, names = dict(base.kinds), list(base.names)
         for derivation in derivations:
             kinds |= {name: kind_of(expression, names, kinds) for name, expression in derivation.items()}

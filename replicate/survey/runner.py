@@ -84,7 +84,8 @@ class Analysis:
             )
             order.append(places.T.reshape(groups, -1))
         stacked = frames[0] if len(frames) == 1 else pl.concat(frames, how="diagonal", rechunk=True)
-        ordered = stacked if groups == len(self._schemes) == 1 else stacked[np.hstack(order).ravel()]
+        rows = np.hstack(order).ravel()
+        ordered = stacked if (rows[1:] > rows[:-1]).all() else stacked[rows]
         return self._labelled(ordered), [part for part, _ in done]
 
     def tests(

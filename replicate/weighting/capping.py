@@ -36,7 +36,10 @@ class CappedRaking(Calibrating):
     def _require_enough_rows(self) -> None:
         """Newton's method would take hundreds of passes to give up on a level whose rows cannot carry its control."""
         targets = self._targets
-        rows, wanted = targets.margins_of(targets.cells.rows()[None] * 1.0)[0], targets.values[0, : targets.levels]
+        rows, wanted = (
+            targets.margins_of(targets.cells.rows()[None].astype(np.float64))[0],
+            targets.values[0, : targets.levels],
+        )
         for control in np.flatnonzero(wanted > self._cap * rows * (1 + MET))[:1].tolist():
             name, text = targets.names(control)
             raise ReplicateError(

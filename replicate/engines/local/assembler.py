@@ -1,5 +1,6 @@
 """Turns terms into the interpreter's instructions. A value that several terms share is computed once."""
 
+import threading
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from replicate.totals.terms import Term
 _IN_SECOND_CACHE = 48_000  # numbers of a block
 _IN_FIRST_CACHE = 960  # numbers of a wide register
 _MOST_ROWS = 256
+_THREAD = threading.local()
 _FLAGS = (Code.AT_MOST, Code.LESS, Code.EQUAL)
 
 
@@ -312,8 +314,11 @@ class Assembly:
         return (step.code, out, *fields, 0, 0)[:5]
 
     def memory(self) -> Floats:
-        """Make the memory of one run, with the constants in place."""
-        memory = aligned_zeros(self.layout.matrix + self.layout.block * self.layout.lanes)
+        """Give the calling thread's memory for a run, with the constants in place. Fresh memory would be slower."""
+        size = self.layout.matrix + self.layout.block * self.layout.lanes
+        if len(getattr(_THREAD, "memory", ())) < size:
+            _THREAD.memory = aligned_zeros(size)
+        memory: Floats = _THREAD.memory
         memory[: self.layout.registers] = np.repeat([each.extra for each in self._graph.constants], LANES)
         return memory
 

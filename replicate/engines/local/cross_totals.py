@@ -91,7 +91,7 @@ class _Runner:
 
     def __init__(self, assembly: Assembly, size: int) -> None:
         self._assembly, self._size, layout = assembly, size, assembly.layout
-        self._shape, self._shares = (size + 1, layout.sums, layout.lanes), list[tuple[Floats, Floats]]()
+        self._shape, self._shares = (size + 1, layout.sums, layout.lanes), list[Floats]()
         # One sum for each lane is added as fast to any code. More are faster in runs of one code.
         self._sorts = size > 1 and (layout.sums > 1 or layout.instructions > layout.row_instructions + 1)
         self._window = layout.block * (-(-_RUN * size // layout.block) if self._sorts else 1)
@@ -100,11 +100,13 @@ class _Runner:
         """The thread itself holds the columns, since after Ctrl-C it may read them for longer than its caller lives."""
         from replicate.engines.local.interpreter import run
 
-        assembly, (memory, totals), span = self._assembly, self._shares[share], (ends[share], ends[share + 1])
+        assembly, totals, span = self._assembly, self._shares[share], (ends[share], ends[share + 1])
         addresses = np.array([column.ctypes.data for column in columns], dtype=np.int64)
         window = np.empty(min(self._window, len(codes) + 1), dtype=np.int64)
         counts = np.empty(len(wanted) if self._sorts else 0, dtype=np.int64)
-        run(assembly.program, assembly.layout, memory, addresses, codes, wanted, span, window, counts, totals)
+        run(
+            assembly.program, assembly.layout, assembly.memory(), addresses, codes, wanted, span, window, counts, totals
+        )
 
     def add(self, values: Mapping[Term, Numbers], codes: Integers, wanted: Flags) -> None:
         assembly, rows, layout = self._assembly, len(codes), self._assembly.layout
@@ -112,7 +114,7 @@ class _Runner:
         size, threads = math.prod(self._shape), pl.thread_pool_size()
         shares = min(threads * (4 if size < _SMALL else 1), limits.BLOCK // size)
         shares = max(1, min(shares, rows // max(_ROWS_PER_SHARE, self._size)))
-        self._shares += [(assembly.memory(), aligned_zeros(*self._shape)) for _ in range(len(self._shares), shares)]
+        self._shares += [aligned_zeros(*self._shape) for _ in range(len(self._shares), shares)]
         turns = int(rows * layout.lanes * (layout.sums + layout.instructions) / shares // _WORK) + 1
         ends = [rows * part // (shares * turns) for part in range(shares * turns + 1)]
         columns = [values[term] for term in assembly.columns]
@@ -120,8 +122,8 @@ class _Runner:
             in_threads(partial(self._run, columns, codes, wanted, ends[turn * shares :]), shares)
 
     def result(self) -> Floats:
-        totals = self._shares[0][1]
-        for _, other in self._shares[1:]:
+        totals, *others = self._shares
+        for other in others:
             totals += other
         return self._assembly.as_asked(totals)
 

@@ -154,7 +154,9 @@ class _Answerer:
     def _selection(self, request: Request[Any]) -> QuantileSearch:
         histogram, coverage = _needs(request)
         if histogram not in self._selections:
-            self._selections[histogram] = QuantileSearch(self._rows, self._known[histogram], self._known[coverage].rows)
+            self._selections[histogram] = QuantileSearch(
+                self._rows, self._known[histogram], self._known[coverage].rows, self._supplied
+            )
         return self._selections[histogram]
 
     def _look_for_quantiles(self, requests: Sequence[asked.Quantiles]) -> None:

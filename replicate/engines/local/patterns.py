@@ -25,12 +25,19 @@ _SAMPLE = 8192
 _SAMPLED_EACH = 2  # rows of that sample for each pattern in it
 
 
+def _values(batch: Batch, leaf: Term) -> Numbers:
+    """A column with no null is taken where it lies."""
+    values, present = batch.stored(leaf.name) if isinstance(leaf, Number) else (None, leaf)
+    found: Numbers = batch.value(leaf) if values is None or present is not None else values
+    return found
+
+
 def _keys(batch: Batch, domain: Term, leaves: Sequence[Term], step: int = 1) -> list[pl.Series]:
     flags = batch.selected(domain)
     rows = slice(None, None, step) if flags is None else np.flatnonzero(flags)[::step]
     # Integers are told apart much faster, and a column keeps its type from batch to batch.
     is_whole = [isinstance(leaf, Number) and batch.frame.get_column(leaf.name).dtype.is_integer() for leaf in leaves]
-    columns = [batch.group, *map(batch.value, leaves)]
+    columns = [batch.group, *(_values(batch, leaf) for leaf in leaves)]
     found = [np.broadcast_to(column, batch.size)[rows] for column in columns]
     are_floats = [each.dtype.kind == "f" and not whole for each, whole in zip(found, (True, *is_whole), strict=True)]
     return [

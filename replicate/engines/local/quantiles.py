@@ -179,10 +179,20 @@ class HistogramCollector:
         return {self._request: replace(histogram, better=self._better(histogram.bucket))}
 
 
+def _narrowing(weights: ReplicateWeights) -> float:
+    """The larger the coefficients, the less a replicate moves."""
+    return float(np.clip(np.sqrt(weights.replicates.coefficients.sum()), 1, 4))
+
+
 class QuantileSearch:
     """The quantiles of one variable in one domain. It keeps the values of the ranges that it has looked into."""
 
-    def __init__(self, rows: LocalRows, histogram: Histogram, sizes: Integers) -> None:
+    def __init__(
+        self, rows: LocalRows, histogram: Histogram, sizes: Integers, weights: ReplicateWeights | None
+    ) -> None:
+        """`weights` are the call's replicates, if it has any by row."""
+        # In memory a second look costs little, so the first need be no wider than the replicates' brackets.
+        self._narrowing = 1.0 if weights is None or rows.source.frame is None else min(_narrowing(weights), 2.0)
         self.rows, self.histogram, self._sizes = rows, histogram.evened(rows), sizes
         self._wanted = np.zeros(self.histogram.weights.shape, dtype=bool)
         self._exact: Distribution | None = None
@@ -214,7 +224,9 @@ class QuantileSearch:
         probabilities, groups = np.minimum(probabilities, 1), self._defined(probabilities)
         known = self._wanted[np.arange(len(groups)), self.histogram.range_at(probabilities)]
         if self._exact is None or not known[groups].all():
-            self._want(self._within(self._bracket(probabilities, self._margin(probabilities)), groups))
+            self._want(
+                self._within(self._bracket(probabilities, self._margin(probabilities) / self._narrowing), groups)
+            )
 
     def _collector(self) -> DistributionCollector:
         bucket, wanted = self.histogram.bucket, np.append(self._wanted, False)
@@ -264,8 +276,7 @@ class QuantileSearch:
         require_room_for_replicates(self.rows, len(coefficients))
         rising, places = np.unique(probabilities, return_inverse=True)
         result = np.full((len(rising), len(self._sizes), len(coefficients)), np.nan)
-        # The larger the coefficients, the less a replicate moves.
-        margins = self._margin(rising[:, None]) / np.clip(np.sqrt(coefficients.sum()), 1, 4)
+        margins = self._margin(rising[:, None]) / _narrowing(weights)
         pending = self.histogram.totals > 0
         while pending.any():
             within = np.zeros_like(self._wanted)

@@ -1,5 +1,6 @@
 """The rows of one call: read in batches on which terms are evaluated, and numbered by group and by cell."""
 
+import weakref
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -11,7 +12,7 @@ import polars as pl
 from replicate import limits
 from replicate.arrays import Flags, Floats, Integers, Numbers, Runs, count_by, stable_order
 from replicate.columns.keys import KeyFinder, Keys, key_column, with_nulls_for_nan
-from replicate.columns.numbers import under_nulls
+from replicate.columns.numbers import not_null, under_nulls
 from replicate.design.units import Units
 from replicate.engines.checks import checked_numbers, checked_weights
 from replicate.expressions.compiled import as_sql, translate
@@ -87,7 +88,7 @@ class Batch:
                 return self.value(terms.HasNumber(name))
             case terms.HasValue(name):
                 column = with_nulls_for_nan(self.frame, name)
-                return column.is_not_null().to_numpy() if column.has_nulls() else True
+                return not_null(column) if column.has_nulls() else True
             case terms.Weightless():
                 return self.weight == 0 if self._weights[1] <= 0 else False
             case terms.Weight():
@@ -316,7 +317,8 @@ class LocalRows:
         if not self._resident:
             offset = 0
             for part in self.source.batches(Plan([])):
-                self._resident.append(Batch(self, part, offset))
+                # With no circle of references, the batches' arrays are freed as soon as the call ends.
+                self._resident.append(Batch(weakref.proxy(self), part, offset))
                 offset += part.height
         for condition in conditions:
             if condition not in self._resident[0].known:

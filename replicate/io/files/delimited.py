@@ -37,7 +37,9 @@ def _blank_bytes(separator: bytes) -> Flags:
 
 
 def _ones(words: Any) -> Any:
-    """The bits that are set in each word, for which numpy 1 has no function."""
+    """The bits that are set in each word. numpy 1 has no function for that, and Polars is slower to call."""
+    if hasattr(np, "bitwise_count"):
+        return np.bitwise_count(words)
     return pl.Series(words).bitwise_count_ones().to_numpy()
 
 
