@@ -290,7 +290,7 @@ class QuantileSearch:
             ):
                 result[:, groups, block.start : block.stop] = values.T
                 missed[:, groups] |= outside.T
-            pending = (missed & (margins < 1)).any(axis=0)
+            pending = np.asarray((missed & (margins < 1)).any(axis=0))
             margins = np.where(missed, 4 * margins, margins)
         return result[places]
 

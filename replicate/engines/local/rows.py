@@ -317,7 +317,7 @@ class LocalRows:
         if not self._resident:
             offset = 0
             for part in self.source.batches(Plan([])):
-                # With no circle of references, the batches' arrays are freed as soon as the call ends.
+                # With no circle of references, the batches' arrays are freed as soon as these rows are.
                 self._resident.append(Batch(weakref.proxy(self), part, offset))
                 offset += part.height
         for condition in conditions:

@@ -42,7 +42,8 @@ MODELS = [
 
 def crossed(frame, lanes):
     """Each term's value in each row, as totals with a code for each row."""
-    (batch,) = LocalRows(source.FrameSource(frame), None, None, (), None).batches(lanes)
+    rows = LocalRows(source.FrameSource(frame), None, None, (), None)
+    (batch,) = rows.batches(lanes)
     totals = cross_totals.CrossTotals(Crossing([(terms.ONE, LANE)], lanes), batch.size)
     totals.add(batch, np.arange(batch.size), np.ones(batch.size + 1, dtype=bool))
     with np.errstate(all="ignore"):
@@ -181,7 +182,8 @@ def test_one_set_of_numbers_serves_all_the_groups():
     """numpy spreads it over the rows. Indexed by group, it would be read past its end."""
     x = terms.Number("x")
     lanes = [terms.PerGroup.of(np.array([2.0])) * x, terms.Combination((x, terms.ONE), Packed.of(np.array([[3.0, 1]])))]
-    (batch,) = LocalRows(source.FrameSource(DATA), None, None, ["group"], None).batches(lanes)
+    rows = LocalRows(source.FrameSource(DATA), None, None, ["group"], None)
+    (batch,) = rows.batches(lanes)
     totals = cross_totals.OwnTotals(lanes, 3)
     totals.add(batch, batch.group)
     expected = DATA.group_by("group").agg(a=2 * pl.sum("x"), b=3 * pl.sum("x") + pl.len()).sort("group")
