@@ -181,7 +181,7 @@ class TotalsCollector:
         terms = batch.floats(self._program)  # They are computed as they are needed, and not all held at once.
         if self._crossed.repays(batch):
             self._crossed.add(batch, codes)
-        elif own.shape[1] > 2 * batch.size:
+        elif 8 * own.shape[1] > batch.size:  # as where each row is a PSU
             for totals, term in zip(own, terms, strict=True):
                 add_by(totals, codes, batch.weight if term is None else batch.weight * term)
         else:

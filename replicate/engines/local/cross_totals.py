@@ -26,7 +26,7 @@ _SLAB = 128  # replicates in the lanes of one run
 _RUN = 14  # rows of one code that sorting aims at
 _WORK = 4e9  # multiplications, after which a thread comes back to see whether it was interrupted
 _ROWS_PER_SHARE = 8192
-_SMALL = 200_000  # totals
+_SMALL = 1_000_000  # totals of all the shares of one thread
 _FEW_CODES, _ROWS_PER_CODE = 20_000, 8
 
 
@@ -112,7 +112,7 @@ class _Runner:
         assembly, rows, layout = self._assembly, len(codes), self._assembly.layout
         # With more shares than threads, one that is held up delays the others less. That suits only small totals.
         size, threads = math.prod(self._shape), pl.thread_pool_size()
-        shares = min(threads * (4 if size < _SMALL else 1), limits.BLOCK // size)
+        shares = min(threads * int(np.clip(_SMALL // size, 1, 4)), limits.BLOCK // size)
         shares = max(1, min(shares, rows // max(_ROWS_PER_SHARE, self._size)))
         self._shares += [aligned_zeros(*self._shape) for _ in range(len(self._shares), shares)]
         turns = int(rows * layout.lanes * (layout.sums + layout.instructions) / shares // _WORK) + 1

@@ -93,12 +93,13 @@ class CrossedProducts:
     @cached_property
     def _in_sample(self) -> tuple[CrossTotals, Integers, Integers]:
         """The lanes hold each factor times a feature, and are totalled times each feature. Most sums come twice."""
-        lefts, lanes, places = dict[Term, int](), dict[Term, int](), []
+        lefts, lanes, places = dict[Term, int](), dict[tuple[Term, Term], int](), []
         for factor, features in self._entries():
             left, other = (*features, ONE, ONE)[:2]
-            places.append((lefts.setdefault(left, len(lefts)), lanes.setdefault(WEIGHT * factor * other, len(lanes))))
+            places.append((lefts.setdefault(left, len(lefts)), lanes.setdefault((factor, other), len(lanes))))
         sums, lane = np.array(places).T
-        return CrossTotals(Crossing([(left, LANE) for left in lefts], list(lanes)), self._size), sums, lane
+        crossing = Crossing([(left, LANE) for left in lefts], [WEIGHT * factor * other for factor, other in lanes])
+        return CrossTotals(crossing, self._size), sums, lane
 
     @cached_property
     def _in_replicates(self) -> ReplicateTotals:
