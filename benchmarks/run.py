@@ -1,4 +1,4 @@
-"""Print the tables of docs/evidence/performance.md. Run it on an idle machine."""
+"""Print the tables of docs/evidence/performance.md, with their targets. Run it on an idle machine."""
 
 import argparse
 import os
