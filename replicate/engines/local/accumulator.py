@@ -107,11 +107,13 @@ class _WeightedSums:
     def __init__(self) -> None:
         self._rows = 0
 
+    def is_compiled(self, rows: int) -> bool:
+        return rows >= COMPILED_FROM / 80 and ("numba" in sys.modules or self._rows >= 10 * COMPILED_FROM)
+
     def __call__(self, codes: Integers, weights: Numbers, terms: Sequence[Floats | None], size: int) -> Floats:
         """Total one or two terms, as terms x codes. The code `size` takes the rows that do not count."""
         self._rows += len(codes) * len(terms)
-        is_warm = "numba" in sys.modules or self._rows >= 10 * COMPILED_FROM
-        if len(codes) < COMPILED_FROM / 80 or not is_warm:
+        if not self.is_compiled(len(codes)):
             return np.array([sum_by(codes, weights if term is None else weights * term, size) for term in terms])
         from replicate.engines.local import loops
 

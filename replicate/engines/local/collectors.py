@@ -55,6 +55,9 @@ class CoverageCollector:
         if 2 * inside < batch.size or len(counts) > batch.size:
             add_by(counts, codes if flags is None else codes[flags])
             return
+        if flags is not None and accumulator.weighted_sums.is_compiled(batch.size):
+            counts += accumulator.weighted_sums(codes, flags.view(np.uint8), [None], len(counts))[0].astype(np.intp)
+            return
         # Most domains only lack the rows with a missing value, which are fewer to count.
         counts += batch.counts
         if flags is not None:
