@@ -16,10 +16,10 @@ from replicate.design.units import LACKING_IDENTITY, RowPsus
 from replicate.errors import NotPushed, ReplicateError
 from replicate.statistics.notes import replicates_left_out
 from replicate.statistics.outcome import numbers
-from replicate.survey.adjustment import SampleState, full_totals
 from replicate.survey.call import Call
 from replicate.survey.samples import Passes, Sample
 from replicate.survey.setup import Setup
+from replicate.survey.weight_states import SampleState, full_totals
 from replicate.totals.engine import Schemes
 from replicate.totals.requests import Levels, ask, both, together
 from replicate.totals.terms import ONE, HasValue, Level

@@ -17,18 +17,11 @@ from replicate.options import ReportPart, VarianceName
 from replicate.reports.table_effect import Covariances, TableEffect
 from replicate.results.base import Result
 from replicate.statistics.moments import count
-from replicate.survey.adjustment import (
-    SampleState,
-    Solved,
-    as_controlled,
-    count_rows,
-    full_totals,
-    in_sample,
-    levels_of,
-)
+from replicate.survey.adjustment import as_controlled
 from replicate.survey.call import Call
 from replicate.survey.summary import footnote
 from replicate.survey.survey import Names, Survey, verb
+from replicate.survey.weight_states import SampleState, Solved, count_rows, full_totals, in_sample, levels_of
 from replicate.totals.requests import Quantiles, Totals, ask, unadjusted
 from replicate.totals.terms import ONE, WEIGHT, PerGroup
 
