@@ -1,7 +1,7 @@
 """The log-rank test: Wald's test of the total of Breslow's score residuals, where all the hazard ratios are 1."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from replicate.engines.local.held import Hold
 from replicate.entry import entry_point
 from replicate.errors import listing, require_name
 from replicate.hypotheses.base import Evidence, GroupTests, Hypothesis, NoEvidence, with_notes
+from replicate.hypotheses.means import Estimated
 from replicate.models.partial_likelihood import Lives, PartialLikelihood, ScoreResiduals, independent
 from replicate.results.rubin import Covariance
 from replicate.results.tests import TestRow
@@ -30,27 +31,16 @@ def _untested(variance: str, reason: str) -> NoEvidence:
 
 
 @dataclass(frozen=True)
-class _Excess(Evidence):
+class _Excess(Estimated):
     """One group's observed less expected events, in the levels that are compared with the rest."""
 
-    variance: str
     levels: tuple[str, ...]
-    estimate: Floats
-    simple: Covariance
-    covariance: Covariance
     note: str | None
 
     def pooled(self, others: Sequence[Self], rule: str) -> Evidence:
-        every = [self, *others]
         if any(each.levels != self.levels for each in others):
             return _untested(self.variance, "the imputations differ in which levels are at risk")
-        estimates = [each.estimate for each in every]
-        return replace(
-            self,
-            estimate=np.mean(estimates, axis=0),
-            simple=Covariance.pooled(estimates, [each.simple for each in every], rule),
-            covariance=Covariance.pooled(estimates, [each.covariance for each in every], rule),
-        )
+        return super().pooled(others, rule)
 
     def tests(self, *, with_fay: bool) -> GroupTests:
         plain = pooled_wald(self.estimate, self.simple, self.variance)[0]._replace(method="unadjusted", variance=None)
@@ -123,10 +113,10 @@ class LogRank(Hypothesis):
                 return _untested(method.name, f"the rows of {self._between} = {listing(alone)} lie in one PSU")
             return _Excess(
                 method.name,
-                tuple(texts[each] for each in used),
                 totals.estimate[used, group],
                 Covariance(simple, float(whole.size[group] - 1)).of(used),
                 Covariance(covariance, float(whole.df[group])).of(used),
+                tuple(texts[each] for each in used),
                 in_words(notes[group]),
             )
 

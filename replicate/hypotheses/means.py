@@ -44,17 +44,13 @@ def _as_t(row: TestRow, difference: float) -> TestRow:
 
 
 @dataclass(frozen=True)
-class Means(Evidence):
-    """One group's mean in each level."""
+class Estimated(Evidence):
+    """Estimates with their covariances under simple random sampling and under the design, which imputations pool."""
 
     variance: str
     estimate: Floats
     simple: Covariance
     covariance: Covariance
-    are_independent: bool  # whether each level lies in a sample of its own
-    notes: Sequence[str | None]
-    subject: str | None  # of a t test, what it estimates; None for an F test
-    value: float  # that the t test compares it with
 
     def pooled(self, others: Sequence[Self], rule: str) -> Evidence:
         every = [self, *others]
@@ -65,6 +61,16 @@ class Means(Evidence):
             simple=Covariance.pooled(estimates, [each.simple for each in every], rule),
             covariance=Covariance.pooled(estimates, [each.covariance for each in every], rule),
         )
+
+
+@dataclass(frozen=True)
+class Means(Estimated):
+    """One group's mean in each level."""
+
+    are_independent: bool  # whether each level lies in a sample of its own
+    notes: Sequence[str | None]
+    subject: str | None  # of a t test, what it estimates; None for an F test
+    value: float  # that the t test compares it with
 
     def tests(self, *, with_fay: bool) -> GroupTests:
         matrix = against_first(len(self.estimate)).T if len(self.estimate) > 1 else np.ones((1, 1))

@@ -36,8 +36,7 @@ def _without_replicates(survey: Survey) -> Survey:
         return survey
     if survey._declaration.design is None:
         raise ReplicateError("Linearization needs the design. Declare strata= and psu= in the draw.")
-    declaration = dataclasses.replace(survey._declaration, supplied=None)
-    return survey._with(dataclasses.replace(survey._setup, declaration=declaration, generated=None))
+    return survey._with(survey._setup.without_replicates())
 
 
 @dataclass(frozen=True)
