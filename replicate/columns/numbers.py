@@ -55,7 +55,7 @@ def as_numbers(column: pl.Series) -> Numbers:
 
 
 def not_null(column: pl.Series) -> Flags:
-    """Mark the values that are present. numpy unpacks Arrow's bits ten times as fast as Polars does."""
+    """Mark the values that are present. numpy unpacks Arrow's bits faster than Polars does."""
     flags = column.alias("flags").is_not_null()
     if len(column) < _MANY or "pyarrow" not in sys.modules:
         return flags.to_numpy()

@@ -73,14 +73,14 @@ def binned_weights(
     """Yield each block's replicates with its summary. That may run in a thread, and may not keep the weights."""
     rows, replicates, count = weights.rows, weights.replicates, weights.count
     require_room_for_replicates(rows, count)
-    is_generated = isinstance(replicates, GeneratedReplicates)
-    for parts in ([each] for each in _generated(weights, bins)) if is_generated else _supplied(weights, bins):
+    in_passes = _generated if isinstance(replicates, GeneratedReplicates) else _supplied
+    for parts in in_passes(weights, bins):
         for part, found in in_order(summary, parts, len(parts) > 1):
             yield part.replicates, found
             progress.report("Replicates", part.replicates.stop, count)
 
 
-def _generated(whole: ReplicateWeights, bins: Bins) -> Iterator[BinnedBlock]:
+def _generated(whole: ReplicateWeights, bins: Bins) -> Iterator[list[BinnedBlock]]:
     rows, replicates = whole.rows, whole.base
     assert isinstance(replicates, GeneratedReplicates)
     weights, count = weights_by_psu(rows, bins, replicates.carrier_of_unit), len(replicates.coefficients)
@@ -93,7 +93,7 @@ def _generated(whole: ReplicateWeights, bins: Bins) -> Iterator[BinnedBlock]:
         if bins.watched is not None and factors.min() < 0:
             below_zero = (weights[bins.watched] @ np.minimum(factors, 0)).T
         is_large = bins.count * count >= accumulator.COMPILED_FROM
-        yield BinnedBlock(block, (weights @ factors).T, below_zero, is_large)
+        yield [BinnedBlock(block, (weights @ factors).T, below_zero, is_large)]
 
 
 def _blocks(weights: ReplicateWeights, bins: Bins) -> Iterator[range]:
@@ -108,11 +108,8 @@ def _supplied(weights: ReplicateWeights, bins: Bins) -> Iterator[list[BinnedBloc
     rows, totals = weights.rows, None
     known: Numbers | None = None  # each row's bin, kept where many passes see the rows in one order
     for block in _blocks(weights, bins):
-        totals, below_zero, found = (
-            SuppliedTotals(weights, block, 1, bins.count, with_main=False, spent=totals),
-            None,
-            [],
-        )
+        totals = SuppliedTotals(weights, block, 1, bins.count, with_main=False, spent=totals)
+        below_zero, found = None, []
         terms = [*weights.terms, *(bins.terms if known is None else ())]
         for batch in rows.batches(terms, weights=weights.columns[block.start : block.stop]):
             codes = bins.of(batch) if known is None else known[batch.offset :][: batch.size].astype(np.intp)

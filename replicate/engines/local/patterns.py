@@ -9,11 +9,7 @@ import polars as pl
 from replicate import limits
 from replicate.arrays import Floats, Integers, Numbers, Runs, count_by
 from replicate.columns.keys import KeyFinder, Keys
-from replicate.engines.local.bins import (
-    Bins,
-    binned_weights,
-    copied,
-)
+from replicate.engines.local.bins import Bins, binned_weights, copied
 from replicate.engines.local.rows import Batch, LocalTerm
 from replicate.engines.local.weights import ReplicateWeights
 from replicate.totals.program import Known
